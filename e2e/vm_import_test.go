@@ -217,7 +217,7 @@ func (r *rig) expectIPVSBehaviour(balancer string, neighbour backend.Client) {
 			} else if err != nil {
 				r.t.Fatalf("%s, %s: %v", balancer, to, err)
 			}
-			flows, numbers = append(flows, flow), append(numbers, flow.Identity.Name[len("backend-")])
+			flows, numbers = append(flows, flow), append(numbers, flow.Name[len("backend-")])
 		}
 		slices.Sort(numbers)
 		return string(numbers)
@@ -239,7 +239,7 @@ func (r *rig) expectIPVSBehaviour(balancer string, neighbour backend.Client) {
 	await(24, "1")
 	inhibited := flows[len(flows)-1]
 	tcp(backend.OtherEchoPort, 1)
-	got := map[string]string{"a service for all ports keeps each": flows[len(flows)-1].Identity.Server.String()}
+	got := map[string]string{"a service for all ports keeps each": flows[len(flows)-1].Server.String()}
 	got["wrr follows the weights"] = tcp(1, 8)
 	got["rr ignores weights other than 0"] = tcp(2, 4)
 	got["wlc is the default"] = tcp(3, 8)

@@ -24,7 +24,7 @@ func (im *importer) dropInvalid(services []*service) (string, error) {
 		}
 		services = slices.DeleteFunc(services, func(s *service) bool { return s.dropped })
 		if len(services) == 0 {
-			return "", errNoService
+			return "", errors.New("there is no service that can be imported; give an input that has virtual servers, or mend those that are named")
 		}
 		d := im.render(services)
 		_, err := config.Parse("imported", []byte(d.text.String()))

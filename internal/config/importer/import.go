@@ -5,7 +5,6 @@ package importer
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"maps"
 	"regexp"
@@ -137,8 +136,6 @@ var (
 	keepalivedLine = regexp.MustCompile(`(?m)^[^#!\n]*\b(virtual_server(_group)?|vrrp_instance|global_defs)\b|^[ \t]*include[rmwba]?[ \t]`)
 	listingLine    = regexp.MustCompile(`(?m)^[ \t]*(IP Virtual Server|IPVS connection entries|Prot LocalAddress|(TCP|UDP|SCTP|FWM) )`)
 	ruleLine       = regexp.MustCompile(`(?m)^[ \t]*(ipvsadm +)?--?\w`)
-
-	errNoService = errors.New("there is no service that can be imported")
 )
 
 // read tells the formats apart by their content.
@@ -156,5 +153,5 @@ func (im *importer) read(source config.Source) ([]*virtualService, error) {
 		im.note(im.whole, "the rules have no health checks or timeouts, and may lack thresholds: give each pool a health key, and see `ipvsadm -Ln --thresholds` and `ipvsadm -L --timeout`")
 		return im.readRules(text)
 	}
-	return nil, errorAt(config.Position{File: source.File, Line: 1}, "%v; give a keepalived.conf, or the output of `ipvsadm-save -n` or `ipvsadm -Ln`", errNoService)
+	return nil, errorAt(config.Position{File: source.File, Line: 1}, "this is in none of the formats that can be imported; give a keepalived.conf, or the output of `ipvsadm-save -n` or `ipvsadm -Ln`")
 }

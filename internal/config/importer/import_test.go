@@ -105,8 +105,8 @@ func TestOtherTextIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	write(t, filepath.Join(dir, "itself"), "include itself\n", 0o600)
 	for text, want := range map[string]string{
-		"":                            "no service that can be imported; give a keepalived.conf",
-		"pools: {}":                   "input:1: there is no service",
+		"":                            "give a keepalived.conf",
+		"pools: {}":                   "input:1: this is in none of the formats",
 		service:                       "no service that can be imported",
 		"IP Virtual Server version 1": "no service that can be imported",
 		"vrrp_instance a { }":         "no service that can be imported",

@@ -119,9 +119,10 @@ func (k *keepalived) timing(levels scope, kind string) timing {
 		interval: k.seconds(levels.get("delay_loop"), time.Minute), timeout: k.seconds(levels.get("connect_timeout", "misc_timeout"), 5*time.Second),
 		retries: 1, retryDelay: time.Second, startsDown: levels.get("alpha").isOn(),
 	}
+	keywords := []string{"retry"}
 	switch kind {
 	case "HTTP_GET", "SSL_GET":
-		t.retryDelay = 3 * time.Second
+		t.retryDelay, keywords = 3*time.Second, append(keywords, "nb_get_retry")
 	case "DNS_CHECK":
 		t.retries, t.retryDelay = 3, t.interval
 	case "MISC_CHECK":
@@ -130,9 +131,9 @@ func (k *keepalived) timing(levels scope, kind string) timing {
 	t.retryDelay = k.seconds(levels.get("delay_before_retry"), t.retryDelay)
 	const mostRetries = 999
 	for i, level := range slices.Backward(levels) {
-		least, retry := 0, level.get("retry", "nb_get_retry")
-		if i >= len(levels)-2 { // keepalived takes 0 only within a checker
-			least = 1
+		least, retry := 1, level.get("retry")
+		if i < len(levels)-2 { // keepalived takes 0 and the old keyword only within a checker
+			least, retry = 0, level.get(keywords...)
 		}
 		if n, ok := k.integer(retry, least, math.MaxUint32); ok {
 			t.retries = min(n, mostRetries)

@@ -57,7 +57,12 @@ func (m Marks) Set(text string) error {
 // Type is what the help calls the flag's value.
 func (Marks) Type() string { return "stringArray" }
 
-func (Marks) String() string { return "" }
+func (m Marks) String() string {
+	if len(m) == 0 {
+		return ""
+	}
+	return fmt.Sprint(map[uint32][]listener(m))
+}
 
 // endpoint reads an IP address with an optional port. The port may be a service name.
 func endpoint(protocol, text string) (netip.AddrPort, bool) {

@@ -252,6 +252,7 @@ services:
 # conf.d/checks.conf:65: the service is left out: it has no address that can be imported
 # conf.d/page.inc:6: regex option "extended" has no equivalent
 # conf.d/page.inc:8: the url is left out: a check requests one page, and the first stays
+# conf.d/servers/a.conf:3: "nb_get_retry" is left out: it has no equivalent, or no effect where it stands
 # conf.d/servers/a.conf:4: "notify_down" is left out: fwd runs no scripts
 # conf.d/servers/a.conf:10: a pool has one check for all its backends, so this server's is changed to the one at conf.d/page.inc:1
 # input: the lines that begin with @ are read as on the node "first"; --config-id names another
