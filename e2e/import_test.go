@@ -56,7 +56,8 @@ func TestImportedKeepalivedFileFailsOver(t *testing.T) {
 		r.check(os.WriteFile(r.instancePath(b.Name+".server"), fmt.Appendf(nil, "real_server %s {\nweight %d\nMISC_CHECK { misc_path /bin/true }\n}", r.backendName(b), i+1), 0o600))
 	}
 	got := runCLI(t, "", "import", file, "--interface", site.FirstLink, "--config-id", "left", "--fwmark", "7="+r.web().String())
-	expectText(t, got.stderr, "backend-2.server:3: MISC_CHECK is left out", "keepalived.conf:6: the sorry server is checked")
+	expectText(t, got.stderr, "backend-2.server:3: MISC_CHECK is left out")
+	expectText(t, got.stdout, "checked: false")
 
 	r.check(r.fwd.WriteFile(fmt.Appendf(nil, "%sadmin: {socket: %s}\nstate_dir: state\n", got.stdout, r.fwd.Socket)))
 	r.check(r.fwd.Start(t.Context()))

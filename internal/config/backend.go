@@ -20,6 +20,7 @@ type Backend struct {
 	Port           uint16 `diff:"-"` // 0: the port that the client asked for
 	Weight         int
 	Priority       int             // the lowest serves first
+	Unchecked      bool            `diff:"checked,hide"`
 	MaxConnections int             // 0: no limit
 	ServerID       quiclb.ServerID // empty unless a service routes by connection ID
 }
@@ -32,6 +33,7 @@ var backendKeys = keyList{
 	{Name: "weight", Type: integerType(0, MaxWeight), Default: 1, Help: "Its relative share. 0 drains it."},
 	{Name: "priority", Type: integerType(0, maxPriority), Default: 0, Help: "It serves only while no backend with a lower number can."},
 	{Name: "backup", Type: boolType, Default: false, Help: "true makes the priority at least 1."},
+	{Name: "checked", Type: boolType, Default: true, Help: "false: the pool's active check leaves it alone, as for a server that only apologises."},
 	{Name: "max_connections", Type: integerType(0, MaxFlows), Default: 0, Help: "The most flows that it is given at once. 0 is no limit."},
 	{Name: "server_id", Type: textOrDigitsType, Help: "Its name in QUIC connection IDs: 1 to 15 bytes in hexadecimal."},
 }
@@ -56,6 +58,7 @@ func backend(f field) (Backend, bool) {
 		SRV:            address.key == "srv",
 		Weight:         s.get("weight").integer(),
 		Priority:       s.get("priority").integer(),
+		Unchecked:      !s.get("checked").boolean(),
 		MaxConnections: s.get("max_connections").integer(),
 	}
 	if s.get("backup").boolean() {

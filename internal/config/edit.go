@@ -158,6 +158,8 @@ func (d *decoder) withKeys(p *Pool, b Backend, e Edit) Backend {
 			b.Weight = given.Weight
 		case "priority", "backup":
 			b.Priority = given.Priority
+		case "checked":
+			b.Unchecked = given.Unchecked
 		case "max_connections":
 			b.MaxConnections = given.MaxConnections
 		case "server_id":
@@ -180,6 +182,9 @@ func (d *decoder) checkEdited(p *draftPool) {
 	}
 	if p.TableSize != 0 && p.TableSize < len(p.Backends) {
 		d.addf(0, "table_size %d is less than its %d backends; raise it in the file", p.TableSize, len(p.Backends))
+	}
+	if p.Health == nil && slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.Unchecked }) {
+		d.addf(0, "checked has no effect, since it has no health check; leave it out")
 	}
 	d.checkBackends(p)
 	if r := p.rules; r.quicService != "" {

@@ -133,6 +133,9 @@ func (d *decoder) pool(f namedField) *draftPool {
 	if !p.backendsIncomplete && !p.Failback && !slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.SRV || b.Priority != p.Backends[0].Priority }) {
 		s.forbid("in a pool without backups", "failback")
 	}
+	if i := slices.IndexFunc(p.Backends, func(b Backend) bool { return b.Unchecked }); i >= 0 && p.Health == nil {
+		d.addf(p.Backends[i].At.Line, "checked has no effect in a pool without health; remove it")
+	}
 	if p.PanicThreshold > 0 && p.Health == nil && p.Passive == nil {
 		s.forbid("without health or passive", "panic_threshold")
 	}

@@ -80,13 +80,21 @@ func (c *checks) update(result health.Result) {
 	c.dead = c.silentFailures >= c.config.Fall
 }
 
+// healthCheck returns the check that applies to mem, or nil.
+func (mem *member) healthCheck() *config.Health {
+	if mem.entry.Unchecked {
+		return nil
+	}
+	return mem.pool.config.Health
+}
+
 // planChecksLocked applies the pool's health check to mem, and keeps its results so far.
 func (m *Manager) planChecksLocked(mem *member) {
-	c, check := &mem.checks, mem.pool.config.Health
+	c, check := &mem.checks, mem.healthCheck()
 	if check == nil {
 		if c.config != nil {
 			mem.stopChecks()
-			c.reason = "the pool has no health check any more"
+			c.reason = "it has no health check any more"
 		}
 		*c = checks{reason: c.reason}
 		return

@@ -81,7 +81,7 @@ func (m *Manager) conditionLocked(p *pool) Condition {
 			c.Serving++
 			switch {
 			case failsHere:
-			case mem.checks.state == up || p.config.Health == nil:
+			case mem.checks.state == up || mem.healthCheck() == nil:
 				c.Passing++
 			default:
 				c.Unchecked++

@@ -68,7 +68,7 @@ func (m *Manager) forecast(settings config.Pool, when horizon) (p *pool, unresol
 		joining = slices.DeleteFunc(slices.Clone(p.members), func(mem *member) bool { return mem.state == Serving })
 	}
 	for _, mem := range joining {
-		if settings.Health != nil && m.runningLocked(settings.Name, mem.key) == nil {
+		if mem.healthCheck() != nil && m.runningLocked(settings.Name, mem.key) == nil {
 			mem.checks.state = pending
 		}
 	}
@@ -129,7 +129,7 @@ func (m *Manager) forecastMemberLocked(p *pool, e entry) {
 		return
 	}
 	mem.state, mem.weightPercent = was.state, cmp.Or(was.weightPercent, 100)
-	if p.config.Health != nil {
+	if mem.healthCheck() != nil {
 		mem.checks.state = was.checks.state
 	}
 	if p.config.Passive != nil {

@@ -112,7 +112,7 @@ func (m *Manager) holdReplacedLocked(p *pool, concerned func(*member) bool, now 
 	for g := range p.groups {
 		// A backup that has never passed a check has not taken over: both may be starting.
 		serving := bestRank(p.members, func(mem *member) bool {
-			return mem.in(g) && mem.state == Serving && mem.healthy() && (mem.checks.state == up || p.config.Health == nil)
+			return mem.in(g) && mem.state == Serving && mem.healthy() && (mem.checks.state == up || mem.healthCheck() == nil)
 		})
 		replaced := bestRank(p.members, func(mem *member) bool {
 			return mem.in(g) && listed[mem.entry.source] && !mem.wasHeld && concerned(mem)

@@ -263,3 +263,17 @@ func TestPersistenceGivesAReplacedWriterNoFlow(t *testing.T) {
 		})
 	}
 }
+
+func TestAnUncheckedBackupServesWhateverItWouldAnswer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := startsDown(ranked(withChecks(a, b), 0, 1))
+		p.Backends[1].Unchecked = true
+		r := start(t, p)
+		r.set(refusing, a, b)
+		r.advance(noticed)
+		r.wantServing(b)
+		if r.probed(b) > 0 || r.Conditions()["web"].IPv4.Passing != 1 {
+			t.Errorf("%d probes, and %+v", r.probed(b), r.Conditions())
+		}
+	})
+}

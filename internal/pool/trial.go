@@ -69,7 +69,7 @@ func (t *Trial) judgeLocked(p *pool, now time.Time) (failing []*member, undecide
 	for _, mem := range p.members {
 		state, old := t.members[mem]
 		switch c := &mem.checks; {
-		case state.cleared, old && !changed, !old && t.failed[mem.key], t.m.drainCauseLocked(mem) != "":
+		case state.cleared, mem.entry.Unchecked, old && !changed, !old && t.failed[mem.key], t.m.drainCauseLocked(mem) != "":
 		case old && state.since.IsZero(), c.last == nil, c.last.At.Before(state.since):
 			if old && state.since.IsZero() {
 				t.members[mem] = trialState{since: now}

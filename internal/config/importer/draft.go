@@ -223,6 +223,9 @@ func (b *backend) String() string {
 	} else if b.sorry {
 		keys += ", backup: true"
 	}
+	if b.unchecked {
+		keys += ", checked: false"
+	}
 	if keys == "" {
 		return yamlText(address)
 	}

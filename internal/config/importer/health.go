@@ -81,7 +81,7 @@ func (im *importer) setHealth(s *service) {
 	for _, b := range s.backends {
 		switch {
 		case b.sorry:
-			im.note(b.at, "the sorry server is checked like the others, which keepalived never does: it gets no clients unless it passes the check at %s", s.health.at)
+			b.unchecked = true // keepalived never checks it
 		case !slices.ContainsFunc(s.forms(b), func(c check) bool { return c.identity() == chosen }):
 			im.note(b.at, "a pool has one check for all its backends, so this server's is changed to the one at %s", s.health.at)
 		}

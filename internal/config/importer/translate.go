@@ -36,6 +36,7 @@ type backend struct {
 	realServer
 	address                 netip.AddrPort // port 0: the service's
 	weight, limit, priority int
+	unchecked               bool
 	dropped                 bool
 }
 

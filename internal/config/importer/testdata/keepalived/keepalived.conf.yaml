@@ -24,7 +24,7 @@ pools:
       - {address: "10.0.0.11", weight: 2}
       - "10.0.0.12"
       - {address: "10.0.0.13", weight: 2}
-      - {address: "10.0.0.99", backup: true}
+      - {address: "10.0.0.99", backup: true, checked: false}
   fwmark-1:
     policy: maglev
     health:
@@ -38,7 +38,7 @@ pools:
     backends:
       - {address: "10.0.0.11", priority: 1}
       - {address: "10.0.0.12", max_connections: 100}
-      - {address: "10.0.0.99:8080", priority: 2}
+      - {address: "10.0.0.99:8080", priority: 2, checked: false}
   tcp-192.0.2.50-80:
     policy: least_conn
     backends:
@@ -214,9 +214,7 @@ services:
 # input:32: quorum has no equivalent: the sorry server takes over only when no real server is left
 # input:33: "hysteresis" is left out: fwd has no quorum
 # input:34: "quorum_down" is left out: fwd runs no scripts
-# input:35: the sorry server is checked like the others, which keepalived never does: it gets no clients unless it passes the check at conf.d/page.inc:1
 # input:39: max_connections counts only open flows, where an upper threshold also counts closed ones, and has no lower threshold: a backend gets flows as soon as it is below it
-# input:41: the sorry server is checked like the others, which keepalived never does: it gets no clients unless it passes the check at input:47
 # input:42: a pool has one check for all its backends, so this server's is changed to the one at input:47
 # input:43: at max_connections fwd refuses further clients, where fo sends them to the next server
 # input:47: MISC_CHECK is left out: fwd runs no scripts
