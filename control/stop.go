@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // httpShutdownTimeout is how long a stop waits for open requests.
@@ -54,7 +55,7 @@ func (b *balancer) stop(ctx context.Context, cause error) (err error) {
 		defer func() { err = errors.Join(err, finish()) }()
 	}
 	if cause != nil {
-		b.ownership.ReportFailure(cause)
+		b.ownership.ReportFailure(errors.New(printable.Error(cause)))
 	}
 	for _, cleanup := range slices.Backward(b.cleanups) {
 		if err := cleanup(); err != nil {

@@ -14,6 +14,7 @@
 //   - offheap: arrays outside the Go heap
 //   - spin: locks for pinned workers
 //   - prefetch: the CPU's prefetch hint
+//   - printable: making text from outside harmless to show
 //   - shell: quoting commands for a person to paste
 //
 // It may import nothing else of fwd. Start reading at offheap/offheap.go.

@@ -16,6 +16,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
+	"example.com/fwd/internal/sys/printable"
 )
 
 const (
@@ -157,7 +158,7 @@ func (l *AccessLog) run() {
 	defer close(l.closed)
 	var file *os.File
 	var batch bytes.Buffer
-	encoder := json.NewEncoder(&batch)
+	encoder := json.NewEncoder(printable.JSONWriter(&batch))
 	for closing := false; !closing || len(l.entries) > 0; {
 		complete := batch.Len()
 		select {

@@ -9,6 +9,8 @@ import (
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
+
+	"example.com/fwd/internal/sys/printable"
 )
 
 // fieldOverhead is about what a field takes apart from its text.
@@ -49,7 +51,8 @@ type accepted struct {
 }
 
 func (a accepted) Write(entry zapcore.Entry, fields []zap.Field) error {
-	a.checked.Entry = entry // by now it has its caller and stack
+	entry.Message = printable.Escape(entry.Message) // a library's may quote a peer
+	a.checked.Entry = entry                         // by now it has its caller and stack
 	fields, size := freeze(fields)
 	a.queue.add(line{entry: a.checked, fields: fields, size: int64(size + len(entry.Message) + len(entry.Stack))})
 	if entry.Level >= zap.PanicLevel { // the process is about to end
