@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -22,7 +23,13 @@ import (
 // nodesTimeout is how long an edit through etcd waits for the nodes.
 const nodesTimeout = 15 * time.Second
 
-func (b *balancer) EditPool(edit admin.PoolEdit) (admin.Pool, error) {
+func (b *balancer) EditPool(edit admin.PoolEdit) (_ admin.Pool, err error) {
+	if edit.Verb != config.EditAdd { // there, no port means the service's
+		edited := slices.Collect(maps.Keys(b.Pools.Describe(edit.Pool).Edits))
+		if edit.Backend, err = b.Pools.Resolve(edit.Pool, edit.Backend, edited); err != nil {
+			return admin.Pool{}, err
+		}
+	}
 	source, last := b.Pools.SourceOf(edit.Pool, edit.Backend)
 	command := config.EditCommand{Verb: edit.Verb, Pool: edit.Pool, Backend: edit.Backend, Keys: edit.Keys, AddressOf: source}
 	carryOut := b.editHere

@@ -88,7 +88,7 @@ func (b *balancer) effectOn(key string) admin.Effect {
 	if len(members) == 0 {
 		return admin.Effect{State: "missing"}
 	}
-	effect := admin.Effect{State: "enabled"}
+	effect := admin.Effect{State: "enabled", Warning: b.Pools.Warning(pool)}
 	for _, member := range members {
 		effect.OpenFlows += member.OpenFlows
 		if member.DrainReason != "" && effect.State != "draining" {

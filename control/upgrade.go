@@ -145,6 +145,8 @@ func (b *balancer) finishUpgrade(binary string, successor *handover.Successor, s
 	b.Log.Info("upgraded", zap.Int("pid", successor.PID()), zap.Int("flows", stats.Flows), zap.Duration("gap", gap))
 	if b.running.Err() != nil { // the order to stop came too late to cancel the upgrade
 		successor.Signal(syscall.SIGTERM)
+	} else if !b.supervisor.present {
+		b.Log.Info(admin.BackgroundNotice(b.cfg.Admin.Socket))
 	}
 	return admin.UpgradeResult{Binary: binary, PID: successor.PID(), Flows: stats.Flows, GapSeconds: gap.Seconds()}, nil
 }

@@ -99,6 +99,8 @@ func TestExitCodes(t *testing.T) {
 		{"check --no-such-flag", 2, "--no-such-flag"},
 		{"check -c", 2, "-c"},
 		{"check -c fwd.yaml surplus", 2, "surplus"},
+		{"drain web", 2, "Usage:\n  fwd drain POOL BACKEND"},
+		{"push shared.yaml", 2, "config"},
 		{"demo --mode magic", 2, "nat, fullnat, dsr"},
 	} {
 		got := runCLI(t, smallFile, strings.Fields(c.args)...)

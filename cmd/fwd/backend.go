@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/hostnet/backendhost"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // backendFlags is the command line of `fwd backend`.
@@ -100,6 +101,9 @@ func (f *backendFlags) run(out io.Writer) (err error) {
 	}
 	for _, note := range report.Notes {
 		lines = append(lines, comment+note)
+	}
+	for i := range lines {
+		lines[i] = printable.Escape(lines[i])
 	}
 	_, err = fmt.Fprintln(out, strings.Join(lines, "\n"))
 	return err

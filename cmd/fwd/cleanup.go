@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/control"
+	"example.com/fwd/internal/sys/printable"
 )
 
 type cleanupResult struct {
@@ -30,7 +31,7 @@ func cleanupCommand() *cobra.Command {
 			result := cleanupResult{append([]string{}, removed...)}
 			return errors.Join(err, printResult(result, nil, asJSON, func(cleanupResult) {
 				for _, thing := range removed {
-					fmt.Println("removed", thing)
+					fmt.Println("removed", printable.Escape(thing))
 				}
 				if len(removed) == 0 {
 					fmt.Println("nothing was left")

@@ -27,8 +27,8 @@ func completeNames(client *admin.Client, maxArgs int) cobra.CompletionFunc {
 			return nil, cobra.ShellCompDirectiveNoFileComp
 		}
 		add := func(name, description string) {
-			if strings.HasPrefix(name, typed) {
-				completions = append(completions, cobra.CompletionWithDesc(name, description))
+			if strings.HasPrefix(name, typed) && screen.Escape(name) == name { // the shell puts it on the command line
+				completions = append(completions, cobra.CompletionWithDesc(name, screen.Escape(description)))
 			}
 		}
 		ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/screen"
 )
 
@@ -28,10 +29,15 @@ func drainCommand() *cobra.Command {
 		ValidArgsFunction: completeBackend(&f.client),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			backends, err := f.client.Drain(cmd.Context(), args[0], args[1])
-			if err == nil && wait {
-				backends, err = awaitDrain(cmd.Context(), f.client, f.asJSON, args[0], args[1], backends)
+			if err != nil {
+				return err
 			}
-			return printResult(append([]admin.Backend{}, backends...), err, f.asJSON, func(backends []admin.Backend) { fmt.Println(drainProgress(args[1], backends)) })
+			warnIfUnserved(cmd.Context(), f.client, args[0])
+			name := fullName(args[1], backends)
+			if wait {
+				backends, err = awaitDrain(cmd.Context(), f.client, f.asJSON, args[0], name, backends)
+			}
+			return printResult(append([]admin.Backend{}, backends...), err, f.asJSON, func(backends []admin.Backend) { fmt.Println(drainProgress(name, backends)) })
 		},
 	}
 	cmd.Flags().BoolVar(&wait, "wait", false, "show progress, and return when no open flow is left")
@@ -43,6 +49,21 @@ func drainCommand() *cobra.Command {
 		return node, err
 	})
 	return fleetFlag(cmd, &f)
+}
+
+// fullName adds the port that typed may lack, so that a wait stays with the same backend.
+func fullName(typed string, backends []admin.Backend) string {
+	var keys []string
+	for _, b := range backends {
+		keys = append(keys, b.Address, config.BackendKey(b.Name))
+	}
+	key, _ := config.ResolveBackend(typed, keys) // the balancer has refused an ambiguous one
+	return key
+}
+
+func warnIfUnserved(ctx context.Context, client admin.Client, pool string) {
+	warning, _ := client.PoolWarning(ctx, pool) // an older fwd has none
+	warn(warning.Text)
 }
 
 // awaitNodeDrain asks seldom, since each answer costs a pass over the flow table.

@@ -2,8 +2,11 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -16,10 +19,24 @@ func jsonFlag(cmd *cobra.Command, asJSON *bool) {
 	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON")
 }
 
-// fileFlag adds the required -c.
+// defaultFile is the configuration that the packages' unit runs.
+const defaultFile = "/etc/fwd/fwd.yaml"
+
+// fileFlag adds -c to a command that has its RunE.
 func fileFlag(cmd *cobra.Command, file *string) {
-	cmd.Flags().StringVarP(file, "config", "c", "", "the configuration `FILE`")
-	_ = cmd.MarkFlagRequired("config") // fails only for a flag that does not exist
+	cmd.Flags().StringVarP(file, "config", "c", "", "the configuration `FILE` (default "+defaultFile+")")
+	*file = defaultFile // the flag's own default is released as empty
+	cmd.Use = strings.Replace(cmd.Use, "-c FILE", "[-c FILE]", 1)
+	run := cmd.RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		err := run(cmd, args)
+		if _, unreadable := errors.AsType[config.Errors](err); unreadable && !cmd.Flag("config").Changed {
+			if _, err := os.Stat(defaultFile); errors.Is(err, fs.ErrNotExist) {
+				return errors.New(defaultFile + " does not exist; put the configuration there, or name another file with -c FILE")
+			}
+		}
+		return err
+	}
 }
 
 // socketFlag adds --socket, for a command that talks to a running balancer.

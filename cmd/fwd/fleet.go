@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/ops/screen"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // fleetFlag adds --fleet to drain, enable, block or unblock, after their other flags.
@@ -34,6 +36,12 @@ func fleetFlag(cmd *cobra.Command, f *clientFlags) *cobra.Command {
 		order.For, _ = cmd.Flags().GetDuration("for")
 		wait, _ := cmd.Flags().GetBool("wait")
 		outcomes, err := f.client.OrderFleet(cmd.Context(), order)
+		for _, o := range outcomes {
+			order.Backend = cmp.Or(o.Backend, order.Backend) // a wait stays with the same backend
+			if o.Warning != "" && order.Verb == "drain" {
+				warn("on " + o.Address + ", " + o.Warning)
+			}
+		}
 		if err == nil && wait {
 			outcomes, err = awaitFleetDrain(cmd.Context(), f, order, outcomes)
 		}
@@ -92,7 +100,7 @@ func checkOutcomes(verb string, waited bool, outcomes []admin.Outcome) error {
 		}
 	}
 	if problems != nil {
-		return errors.New("the order is given, but " + strings.Join(problems, "\nand "))
+		return printable.ParseError("the order is given, but " + strings.Join(problems, "\nand "))
 	}
 	return nil
 }

@@ -48,7 +48,7 @@ func flowsCommand() *cobra.Command {
 	jsonFlag(cmd, &list.asJSON)
 	flags := cmd.Flags()
 	flags.StringVar(&filter.Service, "service", "", "only the flows of the service with this `NAME`")
-	flags.StringVar(&filter.Backend, "backend", "", "only those to a `BACKEND`: as written in the file, or its address")
+	flags.StringVar(&filter.Backend, "backend", "", "only those to a `BACKEND`: its name or address, with or without the port")
 	flags.StringVar(&filter.Client, "client", "", "only those from a `PREFIX`, an address, or an address and port")
 	flags.StringVar(&filter.Protocol, "protocol", "", "only those of a `PROTOCOL`: tcp or udp")
 	flags.BoolVar(&kill, "kill", false, "end the flows that match, and reset both ends of TCP connections")

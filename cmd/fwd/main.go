@@ -17,6 +17,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/sys/logqueue"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // version is set by the linker.
@@ -63,12 +64,12 @@ func execute(ctx context.Context) int {
 	case err == nil:
 		return 0
 	case !started:
-		fmt.Fprintf(os.Stderr, "fwd: %v\nRun '%s --help' for usage.\n", err, cmd.CommandPath())
+		fmt.Fprint(os.Stderr, describeMisuse(cmd, err))
 		return exitUsage
 	case errors.As(err, &configErrs):
-		printFailure(cmd, err.Error()) // editors expect FILE:LINE at the start
+		printFailure(cmd, printable.Error(err)) // editors expect FILE:LINE at the start
 	default:
-		printFailure(cmd, "fwd: "+err.Error())
+		printFailure(cmd, "fwd: "+printable.Error(err))
 	}
 	return exitFailure
 }

@@ -31,8 +31,8 @@ const manPageFooter = `.SH ENVIRONMENT
 The admin socket, unless \fB\-\-socket\fR is given.
 .SH FILES
 .TP
-.I /etc/fwd/fwd.yaml
-The configuration that fwd.service runs.
+.I ` + defaultFile + `
+The configuration, unless \fB\-c\fR is given.
 .TP
 .I ` + config.DefaultSocket + `
 The admin socket.

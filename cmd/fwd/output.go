@@ -2,7 +2,10 @@ package main
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
+
+	"example.com/fwd/internal/sys/printable"
 )
 
 // printResult returns err if it is set. Otherwise it prints result as JSON, or calls asText.
@@ -11,10 +14,17 @@ func printResult[T any](result T, err error, asJSON bool, asText func(T)) error 
 	case err != nil:
 		return err
 	case asJSON:
-		encoder := json.NewEncoder(os.Stdout)
+		encoder := json.NewEncoder(printable.JSONWriter(os.Stdout))
 		encoder.SetIndent("", "  ")
 		return encoder.Encode(result)
 	}
 	asText(result)
 	return nil
+}
+
+// warn writes to standard error, so that --json stays JSON. It does nothing for an empty text.
+func warn(text string) {
+	if text != "" {
+		fmt.Fprintln(os.Stderr, "warning:", printable.Escape(text))
+	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/printable"
 )
 
 var le = binary.LittleEndian
@@ -71,7 +72,7 @@ func (w *pcapngWriter) writePacket(p admin.Packet, at time.Time, direction uint3
 		const noSnapLimit = 0
 		id = uint32(len(w.interfaceIDs))
 		w.interfaceIDs[link] = id
-		if err := w.writeBlock(interfaceBlock, appendOption(uint32s(link.linkType, noSnapLimit), nameOption, []byte(link.name))); err != nil {
+		if err := w.writeBlock(interfaceBlock, appendOption(uint32s(link.linkType, noSnapLimit), nameOption, []byte(printable.Escape(link.name)))); err != nil {
 			return err
 		}
 	}

@@ -59,6 +59,9 @@ func editCommand(use, short string, args cobra.PositionalArgs, keys *pflag.FlagS
 			edit := newPoolEdit(cmd.Name(), args, keys)
 			if fleet.file == "" {
 				pool, err := f.client.EditPool(cmd.Context(), edit)
+				if err == nil && edit.Verb != config.EditAdd { // a new backend may be waiting for its first check
+					warnIfUnserved(cmd.Context(), f.client, edit.Pool)
+				}
 				return printResult(pool, err, f.asJSON, printEdits)
 			}
 			operator, err := etcd.NewOperator(fleet.file, fleet.timeout)
@@ -66,7 +69,14 @@ func editCommand(use, short string, args cobra.PositionalArgs, keys *pflag.FlagS
 				return err
 			}
 			command := config.EditCommand{Verb: edit.Verb, Pool: edit.Pool, Backend: edit.Backend, Keys: edit.Keys}
-			outcome, err := operator.Edit(cmd.Context(), command, func(*config.Config) error { return nil })
+			var warning string
+			outcome, err := operator.Edit(cmd.Context(), command, func(cfg *config.Config) error {
+				warning = cfg.WeightWarning(edit.Pool)
+				return nil
+			})
+			if outcome != nil {
+				warn(warning)
+			}
 			return printOutcome(outcome, err, f.asJSON)
 		},
 	}

@@ -64,14 +64,15 @@ gets it. Only the first version may be pushed before any node runs.`,
 			if dryRun {
 				v, err := operator.Check(args[0])
 				return printResult(pushDryRunResult{v.Summary, v.SHA256}, err, asJSON, func(pushDryRunResult) {
-					fmt.Printf("%s is valid: %s\ndry run: nothing was stored\n", args[0], v.Summary)
+					fmt.Printf("%s is valid: %s\ndry run: nothing was stored\n", screen.Escape(args[0]), v.Summary)
 				})
 			}
 			outcome, err := operator.Push(cmd.Context(), args[0])
 			return printOutcome(outcome, err, asJSON)
 		},
 	}
-	fileFlag(cmd, &fleet.file)
+	cmd.Flags().StringVarP(&fleet.file, "config", "c", "", "the `FILE` that says how to reach etcd")
+	_ = cmd.MarkFlagRequired("config") // fails only for a flag that does not exist
 	fleet.addTimeout(cmd)
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "only validate; etcd is not asked")
 	jsonFlag(cmd, &asJSON)

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/printable"
 )
 
 func readyCommand() *cobra.Command {
@@ -56,9 +57,9 @@ func nodeFlag(cmd *cobra.Command, usage string, asJSON *bool, change func(contex
 func formatReadiness(node admin.Node) string {
 	switch {
 	case !node.Ready:
-		return "this node is not ready: " + node.Reason
+		return "this node is not ready: " + printable.Escape(node.Reason)
 	case len(node.Reasons) > 0:
-		return "this node is ready, but degraded: " + node.Reasons[0].Text
+		return "this node is ready, but degraded: " + printable.Escape(node.Reasons[0].Text)
 	}
 	return "this node is ready"
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/printable"
 	"example.com/fwd/internal/sys/shell"
 )
 
@@ -73,7 +74,7 @@ func printRevisions(revisions []admin.Revision) {
 		} else if r.Number == revisions[0].Replaced {
 			name += " (previous)"
 		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", name, r.AppliedAt.Local().Format(time.DateTime), r.Summary, cmp.Or(r.Copy, "in memory only"))
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", name, r.AppliedAt.Local().Format(time.DateTime), printable.Escape(r.Summary), printable.Escape(cmp.Or(r.Copy, "in memory only")))
 	}
 	_ = table.Flush() // it fails only if standard output is closed
 }
@@ -81,7 +82,7 @@ func printRevisions(revisions []admin.Revision) {
 func printRollback(result admin.RollbackResult) {
 	fmt.Printf("rolled back to revision %d\n", result.Revision.Number)
 	printChanges(result.ConfigDiff)
-	fmt.Printf("%s is unchanged, and the next reload, upgrade or restart applies it again.\n", result.File)
+	fmt.Printf("%s is unchanged, and the next reload, upgrade or restart applies it again.\n", printable.Escape(result.File))
 	if result.Revision.Copy != "" {
 		fmt.Printf("To keep this revision: cp %s %s\n", shell.Quote(result.Revision.Copy), shell.Quote(result.File))
 	}

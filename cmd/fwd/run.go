@@ -5,6 +5,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 
@@ -13,6 +14,7 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"example.com/fwd/control"
+	"example.com/fwd/internal/sys/printable"
 )
 
 func runCommand() *cobra.Command {
@@ -33,9 +35,13 @@ func runCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			command := append([]string{executablePath()}, os.Args[1:]...)
+			if !cmd.Flag("config").Changed { // an upgrade may start the first release, which has no default
+				command = slices.Insert(command, slices.Index(command, cmd.Name())+1, "-c", file)
+			}
 			return control.Run(cmd.Context(), control.Options{
 				File: path, Version: version, Log: newLogger(jsonLog),
-				Reload: hangups, Upgrade: upgrades, Command: append([]string{executablePath()}, os.Args[1:]...),
+				Reload: hangups, Upgrade: upgrades, Command: command,
 			})
 		},
 	}
@@ -65,6 +71,7 @@ func newLogger(json bool) *zap.Logger {
 	if json {
 		encoder = zapcore.NewJSONEncoder(format)
 	}
+	out := zapcore.Lock(zapcore.AddSync(printable.JSONWriter(os.Stderr))) // the fields are JSON in both formats
 	// Past 200 lines of one message in a second, every hundredth is kept.
-	return zap.New(zapcore.NewSamplerWithOptions(zapcore.NewCore(encoder, zapcore.Lock(os.Stderr), zap.InfoLevel), time.Second, 200, 100))
+	return zap.New(zapcore.NewSamplerWithOptions(zapcore.NewCore(encoder, out, zap.InfoLevel), time.Second, 200, 100))
 }

@@ -14,6 +14,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l4/inspect"
 	"example.com/fwd/internal/ops/screen"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // defaultSnapLength holds a whole frame of an ordinary link, with a tunnel's header.
@@ -117,7 +118,7 @@ func (f *traceFlags) openSink() (s *traceSink, err error) {
 		capture := &pcapngWriter{s.out, map[pcapngInterface]uint32{}}
 		s.write, err = capture.writeEntry, capture.writeHeader()
 	case f.asJSON:
-		encoder := json.NewEncoder(s.out)
+		encoder := json.NewEncoder(printable.JSONWriter(s.out))
 		s.write = func(p admin.TraceEntry) error { return encoder.Encode(p) }
 	default:
 		s.write = func(p admin.TraceEntry) error { return printTraceEntry(s.out, p) }
@@ -143,7 +144,7 @@ func formatPacket(p admin.Packet) string {
 	if p.Protocol != "" {
 		what = strings.TrimSpace(fmt.Sprintf("%s %s > %s %s", p.Protocol, p.Source, p.Destination, p.Detail))
 	}
-	return strings.TrimSpace(p.Interface+" "+p.MAC) + "  " + what
+	return printable.Escape(strings.TrimSpace(p.Interface+" "+p.MAC) + "  " + what)
 }
 
 func printTraceEntry(out io.Writer, p admin.TraceEntry) error {

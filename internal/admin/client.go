@@ -11,6 +11,8 @@ import (
 	"net/http"
 	"net/url"
 	"time"
+
+	"example.com/fwd/internal/sys/printable"
 )
 
 // requestTimeout is long enough for a reload of the largest file.
@@ -50,6 +52,11 @@ func (c Client) Enable(ctx context.Context, pool, backend string) ([]Backend, er
 // Backends asks for the state of each of a backend's addresses.
 func (c Client) Backends(ctx context.Context, pool, backend string) ([]Backend, error) {
 	return call[[]Backend](ctx, c, http.MethodGet, backendsPath+backendQuery(pool, backend))
+}
+
+// PoolWarning asks whether a pool has no backend left for some clients.
+func (c Client) PoolWarning(ctx context.Context, pool string) (PoolWarning, error) {
+	return call[PoolWarning](ctx, c, http.MethodGet, warningPath+"?"+url.Values{"pool": {pool}}.Encode())
 }
 
 func backendQuery(pool, backend string) string {
@@ -93,7 +100,7 @@ func (c Client) send(ctx context.Context, method, target string, timeout time.Du
 	if err := json.NewDecoder(response.Body).Decode(&failure); err != nil || failure.Error == "" {
 		return nil, fmt.Errorf("%s answered %q: the fwd there is too old for this request, and has done nothing; run `fwd upgrade`, or use its own binary", c.Socket, response.Status)
 	}
-	return nil, errors.New(failure.Error)
+	return nil, printable.ParseError(failure.Error)
 }
 
 func (c Client) dial(ctx context.Context, _, _ string) (net.Conn, error) {

@@ -29,6 +29,7 @@ const (
 type Outcome struct {
 	Address string `json:"address"`
 	Result  string `json:"result"`
+	Backend string `json:"backend,omitempty"` // with the port that the order may have left out
 	// Contact and Problem are as in a FleetNode.
 	Contact string `json:"contact"`
 	Problem string `json:"problem,omitempty"`
@@ -42,6 +43,7 @@ type Effect struct {
 	// Reason is fleet or operator, for the fleet's order or the node's own, or another DrainReason.
 	Reason    string `json:"reason,omitempty"`
 	OpenFlows int    `json:"open_flows,omitempty"`
+	Warning   string `json:"warning,omitempty"` // as in PoolWarning
 }
 
 func fleetOrderHandler(b Balancer) http.Handler {

@@ -12,6 +12,8 @@ import (
 	"path/filepath"
 	"syscall"
 	"time"
+
+	"example.com/fwd/internal/sys/printable"
 )
 
 // The routes.
@@ -22,6 +24,7 @@ const (
 	drainPath    = "/v1/drain"
 	enablePath   = "/v1/enable"
 	backendsPath = "/v1/backends"
+	warningPath  = "/v1/pool-warning"
 )
 
 // Balancer is the running balancer, as the admin socket's handlers call it.
@@ -36,6 +39,12 @@ type Balancer interface {
 	Drain(pool, backend string) ([]Backend, error)
 	Enable(pool, backend string) ([]Backend, error)
 	Backends(pool, backend string) ([]Backend, error)
+	PoolWarning(pool string) (PoolWarning, error)
+}
+
+// PoolWarning says that a pool has no backend left for some clients. Text is empty if it has.
+type PoolWarning struct {
+	Text string `json:"warning,omitempty"`
 }
 
 // ErrStopping is a Balancer's error once it has stopped or handed over to a successor.
@@ -125,6 +134,7 @@ func (s *Server) Serve(b Balancer) {
 	mux.Handle("POST "+drainPath, backendHandler(b.Drain))
 	mux.Handle("POST "+enablePath, backendHandler(b.Enable))
 	mux.Handle("GET "+backendsPath, backendHandler(b.Backends))
+	mux.Handle("GET "+warningPath, jsonHandler(func(r *http.Request) (PoolWarning, error) { return b.PoolWarning(r.URL.Query().Get("pool")) }))
 	mux.Handle("POST "+fleetPath+"{verb}", fleetOrderHandler(b))
 	if s.Fallback != nil {
 		mux.Handle("GET /", s.Fallback)
@@ -147,7 +157,7 @@ func jsonHandler[T any](do func(*http.Request) (T, error)) http.Handler {
 			return
 		}
 		w.Header().Set("Content-Type", "application/json")
-		_ = json.NewEncoder(w).Encode(result) // it fails if the client has gone
+		_ = json.NewEncoder(printable.JSONWriter(w)).Encode(result) // it fails if the client has gone
 	})
 }
 
@@ -158,7 +168,7 @@ func writeError(w http.ResponseWriter, err error) {
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(errorBody{err.Error()})
+	_ = json.NewEncoder(printable.JSONWriter(w)).Encode(errorBody{printable.Error(err)})
 }
 
 // StopAccepting leaves new clients to the successor, which shares the socket.

@@ -32,6 +32,12 @@ func (cfg *Config) Amend(edits []Edit, c EditCommand) ([]Edit, error) {
 		return nil, fmt.Errorf("no pool is named %s; `fwd status` lists them", quote(c.Pool))
 	}
 	key, listed := BackendKey(c.Backend), cfg.Pools[at].listed
+	if c.Verb != EditAdd && c.AddressOf == "" {
+		var err error
+		if key, err = ResolveBackend(c.Backend, editableKeys(&cfg.Pools[at], edits)); err != nil {
+			return nil, err
+		}
+	}
 	e := Edit{Pool: c.Pool, Backend: key}
 	concerned := func(e Edit) bool { return e.Pool == c.Pool && (e.Backend == key || key == "" && c.Verb == EditReset) }
 	i := slices.IndexFunc(edits, concerned)
@@ -77,6 +83,33 @@ func (cfg *Config) Amend(edits []Edit, c EditCommand) ([]Edit, error) {
 		return others, nil
 	}
 	return append(others, e), nil
+}
+
+func editableKeys(p *Pool, edits []Edit) (keys []string) {
+	for _, b := range p.listed {
+		keys = append(keys, b.Key())
+	}
+	for _, e := range edits {
+		if e.Pool == p.Name {
+			keys = append(keys, e.Backend)
+		}
+	}
+	return keys
+}
+
+// WeightWarning says that weights of 0 leave some of a pool's clients no backend, or returns "".
+// It is for a command that can ask no running node.
+func (cfg *Config) WeightWarning(pool string) string {
+	p := &cfg.Pools[slices.IndexFunc(cfg.Pools, func(p Pool) bool { return p.Name == pool })]
+	if !slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.Weight > 0 }) {
+		return fmt.Sprintf("pool %s has no backend left to take new flows, since all have weight 0", pool)
+	}
+	for f := range families {
+		if p.rules.usage.ownFamily[f] && !slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.Weight > 0 && b.canServe(f) }) {
+			return fmt.Sprintf("pool %s has no %s backend left to take new flows, since all have weight 0", pool, f)
+		}
+	}
+	return ""
 }
 
 func (c EditCommand) checkKeys() error {

@@ -67,6 +67,30 @@ func (found match) newDrain(kind orders.Kind) *orders.Order {
 	return &orders.Order{Kind: kind, Key: orders.DrainKey(pool.Name, found.target), Value: listedAs, Since: now, Deadline: now.Add(pool.DrainTimeout)}
 }
 
+// Warning says that a pool has no healthy backend left for some clients, or returns "".
+func (m *Manager) Warning(pool string) string {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	p := m.pools[pool]
+	if p == nil {
+		return ""
+	}
+	m.refreshLocked(p)
+	const format = "pool %s has no healthy %s left to take new flows; `fwd status %[1]s` shows which to bring back"
+	serving := func(g int) bool {
+		return slices.ContainsFunc(p.members, func(mem *member) bool { return mem.selectedIn[g] && mem.healthy() })
+	}
+	if !serving(ipv4) && !serving(ipv6) && !serving(bothFamilies) {
+		return fmt.Sprintf(format, pool, "backend")
+	}
+	for _, family := range []int{ipv4, ipv6} {
+		if p.groups[family].active && p.hasFamily(family) && !serving(family) {
+			return fmt.Sprintf(format, pool, groupNames[family]+" backend")
+		}
+	}
+	return ""
+}
+
 // Enable undoes Drain, and lets a primary that waits for the operator serve again.
 func (m *Manager) Enable(pool, backend string) error { return m.enable(orders.Drain, pool, backend) }
 

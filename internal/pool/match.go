@@ -25,6 +25,28 @@ type match struct {
 	members []*member
 }
 
+// Resolve returns the key of the backend that a command names, perhaps without its port. The
+// command may also mean one of the other keys. What is unknown is returned as it was typed.
+func (m *Manager) Resolve(poolName, typed string, others []string) (string, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	keys := slices.Clone(others)
+	if p := m.pools[poolName]; p != nil {
+		m.refreshLocked(p)
+		for _, s := range p.sources {
+			keys = append(keys, s.key)
+		}
+		for _, mem := range p.members {
+			keys = append(append(append(keys, mem.address), mem.entry.names()...), mem.sources...)
+		}
+	}
+	key, err := config.ResolveBackend(typed, keys)
+	if err == nil && !slices.Contains(keys, key) {
+		return typed, nil
+	}
+	return key, err
+}
+
 func (m *Manager) matchLocked(poolName, backend string) (match, error) {
 	p := m.pools[poolName]
 	if p == nil {

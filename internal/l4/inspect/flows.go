@@ -6,10 +6,12 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/worker/flowrecord"
@@ -29,6 +31,7 @@ type Listing struct {
 	names             *plan.Plan
 	clients, backends admin.EndpointFilter
 	backendIsAddress  bool
+	backendNames      []string
 	flows             []admin.Flow
 }
 
@@ -67,10 +70,26 @@ func (l *Listing) prepare() error {
 	}
 	l.clients, _ = admin.ParseEndpointFilter(f.Client) // the filter has been validated
 	l.backends, l.backendIsAddress = admin.ParseEndpointFilter(f.Backend)
-	if !l.backendIsAddress && !l.names.HasBackend(f.Backend) {
-		return fmt.Errorf("no pool has a backend %q; give its address, or its name as `fwd status` shows it", f.Backend)
+	if l.backendIsAddress {
+		return nil
 	}
-	return nil
+	return l.resolveBackend()
+}
+
+// resolveBackend finds each spelling of the filter's backend among the service's, or else among all.
+func (l *Listing) resolveBackend() error {
+	for _, service := range []string{l.Filter.Service, ""} {
+		spellings := map[string][]string{}
+		for _, name := range l.names.BackendNames(service) {
+			key := config.BackendKey(name)
+			spellings[key] = append(spellings[key], name)
+		}
+		key, err := config.ResolveBackend(l.Filter.Backend, slices.Collect(maps.Keys(spellings)))
+		if l.backendNames = spellings[key]; err != nil || l.backendNames != nil {
+			return err
+		}
+	}
+	return fmt.Errorf("no pool has a backend %q; give its address, or its name as `fwd status` shows it", l.Filter.Backend)
 }
 
 // matching filters records in place, and describes those that it keeps in l.flows.
@@ -112,7 +131,7 @@ func (l *Listing) describe(flow *admin.Flow, r *flowrecord.Record) *pool.Member 
 func (l *Listing) matches(flow *admin.Flow, member *pool.Member) bool {
 	f := &l.Filter
 	return (f.Service == "" || f.Service == flow.Service) && (f.Protocol == "" || f.Protocol == flow.Protocol) &&
-		l.clients.Matches(flow.Client) && (l.backendIsAddress && l.backends.Matches(flow.Backend) || member.Name == f.Backend)
+		l.clients.Matches(flow.Client) && (l.backendIsAddress && l.backends.Matches(flow.Backend) || slices.Contains(l.backendNames, member.Name))
 }
 
 func flowOf(listener plan.SavedListener, r *flowrecord.Record) admin.Flow {

@@ -4,18 +4,27 @@ import "example.com/fwd/internal/admin"
 
 // Drain stops sending new flows to a backend.
 func (h *Handler) Drain(pool, backend string) ([]admin.Backend, error) {
-	if err := h.changeBackend(h.components.Pools.Drain, pool, backend, "is draining"); err != nil {
+	return h.changeAndDescribe(h.components.Pools.Drain, pool, backend, "is draining")
+}
+
+// Enable undoes Drain.
+func (h *Handler) Enable(pool, backend string) ([]admin.Backend, error) {
+	return h.changeAndDescribe(h.components.Pools.Enable, pool, backend, "is enabled")
+}
+
+func (h *Handler) changeAndDescribe(apply func(pool, backend string) error, pool, typed, effect string) ([]admin.Backend, error) {
+	backend, err := h.resolve(pool, typed, nil)
+	if err == nil {
+		err = h.changeBackend(apply, pool, backend, effect)
+	}
+	if err != nil {
 		return nil, err
 	}
 	return h.Backends(pool, backend)
 }
 
-// Enable undoes Drain.
-func (h *Handler) Enable(pool, backend string) ([]admin.Backend, error) {
-	if err := h.changeBackend(h.components.Pools.Enable, pool, backend, "is enabled"); err != nil {
-		return nil, err
-	}
-	return h.Backends(pool, backend)
+func (h *Handler) resolve(pool, typed string, others []string) (string, error) {
+	return query(h.components.Queue, func() (string, error) { return h.components.Pools.Resolve(pool, typed, others) })
 }
 
 // changeBackend returns once the workers use the change. The change takes effect even if
@@ -32,6 +41,17 @@ func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, ba
 }
 
 // Backends returns the state of each address of a backend. A DNS name can have several.
-func (h *Handler) Backends(pool, backend string) ([]admin.Backend, error) {
+func (h *Handler) Backends(pool, typed string) ([]admin.Backend, error) {
+	backend, err := h.resolve(pool, typed, nil)
+	if err != nil {
+		return nil, err
+	}
 	return query(h.components.Queue, func() ([]admin.Backend, error) { return h.components.Pools.Members(pool, backend) })
+}
+
+// PoolWarning says whether a pool has no backend left for some clients.
+func (h *Handler) PoolWarning(pool string) (admin.PoolWarning, error) {
+	return query(h.components.Queue, func() (admin.PoolWarning, error) {
+		return admin.PoolWarning{Text: h.components.Pools.Warning(pool)}, nil
+	})
 }

@@ -10,10 +10,14 @@ import (
 
 // OrderFleet gives an order here as it would the node's own, and then waits for the peers.
 func (h *Handler) OrderFleet(o admin.FleetOrder) (_ []admin.Outcome, err error) {
-	c, key := &h.components, orders.DrainKey(o.Pool, o.Backend)
+	c := &h.components
 	if c.Fleet == nil {
 		return nil, admin.ErrNoFleet
 	}
+	if o.Backend, err = h.resolveInFleet(o); err != nil {
+		return nil, err
+	}
+	key := orders.DrainKey(o.Pool, o.Backend)
 	var block acl.Block
 	switch o.Verb {
 	case "drain":
@@ -33,5 +37,21 @@ func (h *Handler) OrderFleet(o admin.FleetOrder) (_ []admin.Outcome, err error) 
 	if err != nil {
 		return nil, err
 	}
-	return c.Fleet.Confirm(key)
+	outcomes, err := c.Fleet.Confirm(key)
+	for i := range outcomes {
+		outcomes[i].Backend = o.Backend
+	}
+	return outcomes, err
+}
+
+// resolveInFleet adds the port here, so that every node acts on the same backend. The fleet's
+// drain of one that has left the file can still be named.
+func (h *Handler) resolveInFleet(o admin.FleetOrder) (string, error) {
+	var drained []string
+	for _, drain := range h.components.Orders.List(orders.FleetDrain) {
+		if pool, backend := drain.Drained(); pool == o.Pool && o.Verb != "drain" {
+			drained = append(drained, backend)
+		}
+	}
+	return h.resolve(o.Pool, o.Backend, drained)
 }
