@@ -26,7 +26,8 @@ const nodesTimeout = 15 * time.Second
 func (b *balancer) EditPool(edit admin.PoolEdit) (_ admin.Pool, err error) {
 	if edit.Verb != config.EditAdd { // there, no port means the service's
 		edited := slices.Collect(maps.Keys(b.Pools.Describe(edit.Pool).Edits))
-		if edit.Backend, err = b.Pools.Resolve(edit.Pool, edit.Backend, edited); err != nil {
+		edit.Backend, err = b.Pools.Resolve(edit.Pool, edit.Backend, edited)
+		if err != nil {
 			return admin.Pool{}, err
 		}
 	}

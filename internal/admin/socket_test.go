@@ -75,7 +75,7 @@ func TestOnlyAStaleSocketIsReplaced(t *testing.T) {
 type failingBalancer struct{ Balancer }
 
 func (failingBalancer) Drain(pool, backend string) ([]Backend, error) {
-	return nil, errors.New(pool + "\n" + backend)
+	return nil, errors.Join(errors.New(pool), errors.New(backend))
 }
 
 func TestNamesAndErrorsCrossTheSocketUnchanged(t *testing.T) {

@@ -22,7 +22,8 @@ func ResolveBackend(typed string, keys []string) (string, error) {
 		}
 	}
 	slices.Sort(choices)
-	switch choices = slices.Compact(choices); {
+	choices = slices.Compact(choices)
+	switch {
 	case len(choices) == 0:
 		return key, nil
 	case len(choices) == 1:

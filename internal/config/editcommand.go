@@ -34,7 +34,8 @@ func (cfg *Config) Amend(edits []Edit, c EditCommand) ([]Edit, error) {
 	key, listed := BackendKey(c.Backend), cfg.Pools[at].listed
 	if c.Verb != EditAdd && c.AddressOf == "" {
 		var err error
-		if key, err = ResolveBackend(c.Backend, editableKeys(&cfg.Pools[at], edits)); err != nil {
+		key, err = ResolveBackend(c.Backend, editableKeys(&cfg.Pools[at], edits))
+		if err != nil {
 			return nil, err
 		}
 	}

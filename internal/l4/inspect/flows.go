@@ -85,7 +85,8 @@ func (l *Listing) resolveBackend() error {
 			spellings[key] = append(spellings[key], name)
 		}
 		key, err := config.ResolveBackend(l.Filter.Backend, slices.Collect(maps.Keys(spellings)))
-		if l.backendNames = spellings[key]; err != nil || l.backendNames != nil {
+		l.backendNames = spellings[key]
+		if err != nil || l.backendNames != nil {
 			return err
 		}
 	}

@@ -14,7 +14,8 @@ func (h *Handler) OrderFleet(o admin.FleetOrder) (_ []admin.Outcome, err error) 
 	if c.Fleet == nil {
 		return nil, admin.ErrNoFleet
 	}
-	if o.Backend, err = h.resolveInFleet(o); err != nil {
+	o.Backend, err = h.resolveInFleet(o)
+	if err != nil {
 		return nil, err
 	}
 	key := orders.DrainKey(o.Pool, o.Backend)
