@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/atomicfile"
+	"example.com/fwd/internal/sys/printable"
 )
 
 const savedFindingsVersion = 1
@@ -46,7 +47,7 @@ func (f *findingsFiles) read() (findings []pool.Finding, age time.Duration) {
 
 func encodeFindings(findings []pool.Finding) []byte {
 	data, _ := json.Marshal(savedFindings{savedFindingsVersion, findings}) // plain data
-	return data
+	return printable.JSON(data)
 }
 
 func (f *findingsFiles) update(findings []pool.Finding) {

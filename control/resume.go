@@ -14,6 +14,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/sys/concurrent"
+	"example.com/fwd/internal/sys/printable"
 )
 
 const (
@@ -73,8 +74,8 @@ func (b *balancer) startSavingVerdict(cfg *config.Config) {
 				routedAt = time.Now()
 			}
 			b.unrouted.Store(time.Since(routedAt) > unroutedAfter)
-			data, _ := json.Marshal(saved)  // plain data
-			_ = replaceUnsynced(path, data) // the next process then starts as if it were the first
+			data, _ := json.Marshal(saved)                  // plain data
+			_ = replaceUnsynced(path, printable.JSON(data)) // the next process then starts as if it were the first
 			findings.update(b.Pools.Findings())
 		}
 		if !b.ownership.Passive() {

@@ -12,6 +12,7 @@ import (
 	"example.com/fwd/internal/ops/diff"
 	"example.com/fwd/internal/ops/footprint"
 	"example.com/fwd/internal/sys/memory"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // checkResult is what `fwd check --json` prints.
@@ -107,9 +108,9 @@ func checkFile(file, against string) (checkResult, error) {
 
 func printCheck(result checkResult) {
 	if result.Etcd {
-		fmt.Printf("%s is valid; its pools and services come from etcd, and `fwd push --dry-run` checks those\n", result.File)
+		fmt.Printf("%s is valid; its pools and services come from etcd, and `fwd push --dry-run` checks those\n", printable.Escape(result.File))
 	} else if result.Valid {
-		fmt.Printf("%s is valid: %s\n", result.File, result.Size)
+		fmt.Printf("%s is valid: %s\n", printable.Escape(result.File), result.Size)
 	}
 	for _, u := range result.Unchecked {
 		fmt.Printf("warning: pool %s has unchecked ports: %s; %s\n", u.Pool, strings.Join(u.Ports, ", "), u.Remedy)

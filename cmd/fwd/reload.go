@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/printable"
 )
 
 func reloadCommand() *cobra.Command {
@@ -25,7 +26,7 @@ func reloadCommand() *cobra.Command {
 				})
 			}
 			state, err := f.client.Reload(cmd.Context())
-			return printResult(state, err, f.asJSON, func(state admin.ConfigState) { fmt.Println("reloaded", state.File) })
+			return printResult(state, err, f.asJSON, func(state admin.ConfigState) { fmt.Println("reloaded", printable.Escape(state.File)) })
 		},
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would change, what share of each pool's slots would move, and the memory it would take")

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // Options supply what the input does not say.
@@ -36,7 +37,7 @@ type Note struct {
 }
 
 func (n Note) String() string {
-	return config.Position{File: n.File, Line: n.Line}.String() + ": " + n.Message
+	return printable.Escape(config.Position{File: n.File, Line: n.Line}.String() + ": " + n.Message)
 }
 
 type importer struct {

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/sys/host"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // DefaultStateDir holds the journals. A reboot empties it, and undoes the changes too.
@@ -99,7 +100,7 @@ func (j *journal) save() error {
 		return err
 	}
 	next := j.path + ".next"
-	if err := os.WriteFile(next, append(data, '\n'), 0o644); err != nil {
+	if err := os.WriteFile(next, append(printable.JSON(data), '\n'), 0o644); err != nil {
 		_ = os.Remove(next)
 		return fmt.Errorf("record the change: %w", err)
 	}

@@ -8,6 +8,7 @@ import (
 
 	"example.com/fwd/internal/sys/atomicfile"
 	"example.com/fwd/internal/sys/host"
+	"example.com/fwd/internal/sys/printable"
 	"example.com/fwd/internal/xdp/nic"
 )
 
@@ -58,6 +59,7 @@ func (f AttachmentFiles) Write(t Attachments) error {
 	if err != nil {
 		return err
 	}
+	data = printable.JSON(data)
 	first, second := atomicfile.WriteFile(f[0], data), atomicfile.WriteFile(f[1], data)
 	if first == nil || second == nil {
 		return nil

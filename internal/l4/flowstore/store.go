@@ -27,6 +27,7 @@ import (
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/atomicfile"
+	"example.com/fwd/internal/sys/printable"
 	"example.com/fwd/internal/worker/flowrecord"
 )
 
@@ -81,7 +82,7 @@ func (s Store) writeCatalog(c Catalog) error {
 	if err != nil {
 		return err
 	}
-	return atomicfile.WriteFile(s.catalog, append(data, '\n'))
+	return atomicfile.WriteFile(s.catalog, append(printable.JSON(data), '\n'))
 }
 
 // Save replaces the store with the flows that walk visits, and returns their number.

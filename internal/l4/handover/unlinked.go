@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"example.com/fwd/internal/sys/atomicfile"
+	"example.com/fwd/internal/sys/printable"
 	"example.com/fwd/internal/sys/process"
 )
 
@@ -51,7 +52,7 @@ func (o *Ownership) NoteUnlinked() error {
 	if err != nil {
 		return err
 	}
-	return atomicfile.WriteFile(filepath.Join(o.fixed["state_dir"], unlinkedFile), data)
+	return atomicfile.WriteFile(filepath.Join(o.fixed["state_dir"], unlinkedFile), printable.JSON(data))
 }
 
 // EndUnlinked stops the process in the note, kills it after grace, and waits for its exit. The

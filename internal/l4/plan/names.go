@@ -36,11 +36,6 @@ func (p *Plan) HasService(service string) bool {
 	return slices.ContainsFunc(p.HostState.Saved.Listeners, func(l SavedListener) bool { return l.Service == service })
 }
 
-// HasBackend reports whether some pool has a backend of this name.
-func (p *Plan) HasBackend(name string) bool {
-	return slices.ContainsFunc(p.view.Members, func(m *pool.Member) bool { return m != nil && m.Name == name })
-}
-
 // ListenerForReplica finds the listener that can carry another node's flow, and returns its ID
 // and pool. The listener may be one that is draining.
 func (p *Plan) ListenerForReplica(key *packet.Tuple, mode snapshot.ForwardingMode) (id uint16, pool string, ok bool) {

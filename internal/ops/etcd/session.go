@@ -11,6 +11,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/printable"
 )
 
 const (
@@ -123,7 +124,7 @@ func (s *session) writeReport(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	written, err := s.client.Put(ctx, s.nodeKeys()+s.name, string(value))
+	written, err := s.client.Put(ctx, s.nodeKeys()+s.name, string(printable.JSON(value)))
 	if err == nil {
 		s.reportRevision = written.Header.Revision
 	}

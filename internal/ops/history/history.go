@@ -18,6 +18,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/sys/atomicfile"
+	"example.com/fwd/internal/sys/printable"
 )
 
 const (
@@ -137,7 +138,7 @@ func (h *History) save(dropped []*entry) error {
 	if err != nil {
 		return err
 	}
-	if err := atomicfile.WriteFile(h.indexFile(), append(data, '\n')); err != nil {
+	if err := atomicfile.WriteFile(h.indexFile(), append(printable.JSON(data), '\n')); err != nil {
 		return err
 	}
 	for _, e := range dropped {

@@ -48,7 +48,7 @@ func scrape(t *testing.T) string {
 func TestSeriesHaveTheRightLabelsAndValues(t *testing.T) {
 	text := scrape(t)
 	for _, line := range []string{
-		`fwd_build_info{version="v\"1\n` + "\ufffd" + `"} 1`,
+		`fwd_build_info{version="v\"1\\n\\xff"} 1`,
 		`fwd_drops_total{reason="martian"} 0`, `fwd_drops_total{reason="no_route"} 7`, `fwd_drops_total{reason="novel"} 8`,
 		`fwd_worker_received_frames_total{worker="0",cpu="3"} 11`, `fwd_worker_sent_frames_total{worker="0",cpu="3"} 12`,
 		`fwd_service_handshakes_total{service="shop",outcome="failed"} 42`, `fwd_backend_handshakes_total{pool="web",backend="a",outcome="completed"} 43`,

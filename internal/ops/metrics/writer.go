@@ -8,7 +8,6 @@ import (
 	"io"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -16,6 +15,7 @@ import (
 	"github.com/prometheus/common/expfmt"
 
 	"example.com/fwd/internal/admin"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // ContentType is that of what Write writes.
@@ -70,7 +70,7 @@ type familySet map[string]*dto.MetricFamily
 type labels []*dto.LabelPair
 
 func (l labels) with(name, value string) labels {
-	return append(slices.Clip(l), &dto.LabelPair{Name: &name, Value: new(strings.ToValidUTF8(value, "\ufffd"))})
+	return append(slices.Clip(l), &dto.LabelPair{Name: &name, Value: new(printable.Escape(value))})
 }
 
 func (s familySet) add(name, help string, kind dto.MetricType, metric *dto.Metric) {

@@ -17,6 +17,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/ops/metrics"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // controlTimeout is how long a request waits for the control goroutine.
@@ -73,7 +74,7 @@ func writePublicStatus(w io.Writer, status *admin.Status) error {
 	if status.Etcd != nil && status.Etcd.Refusal != "" {
 		status.Etcd.Refusal = redacted
 	}
-	return json.NewEncoder(w).Encode(status)
+	return json.NewEncoder(printable.JSONWriter(w)).Encode(status)
 }
 
 func checkReady(node admin.Node, err error) error {
@@ -127,7 +128,7 @@ func (s *Server) page(contentType string, write func(io.Writer) error) http.Hand
 			w.WriteHeader(http.StatusTemporaryRedirect)
 			return
 		case err != nil:
-			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			http.Error(w, printable.Error(err), http.StatusServiceUnavailable)
 			return
 		}
 		content := response.plain

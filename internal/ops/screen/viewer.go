@@ -15,6 +15,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/sys/concurrent"
+	"example.com/fwd/internal/sys/printable"
 )
 
 const (
@@ -151,7 +152,7 @@ func (v Viewer) Stream(ctx context.Context) error {
 	for {
 		status, err := v.Sample(ctx)
 		if err == nil {
-			err = json.NewEncoder(v.Out).Encode(v.Part(status))
+			err = json.NewEncoder(printable.JSONWriter(v.Out)).Encode(v.Part(status))
 		}
 		if err != nil && ctx.Err() == nil {
 			return err

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"hash/crc32"
 	"slices"
+
+	"example.com/fwd/internal/sys/printable"
 )
 
 // The store is saved twice, so that damage to one file loses nothing.
@@ -31,6 +33,7 @@ func encode(all []Order) (fileSet, error) {
 	if err != nil {
 		return nil, err
 	}
+	list = printable.JSON(list) // a peer's orders may hold any text
 	data, err := marshal(file{fileVersion, crc32.ChecksumIEEE(list), list})
 	return fileSet{fileName: data, copyName: data, drainsName: nil, blocksName: nil, nodeDrainName: nil}, err
 }
