@@ -13,8 +13,8 @@ import (
 
 // Limits on access rules.
 const (
-	maxPrefixes     = 2_000_000 // in all lists; a file counts once
-	maxListFiles    = 16        // for one key
+	maxPrefixes     = acl.MaxPrefixes // a file counts once
+	maxListFiles    = 16              // for one key
 	maxDatabaseSize = 512 << 20
 )
 
@@ -22,8 +22,8 @@ const (
 var ruleKeys = keyList{
 	{Name: "allow", Type: listOf(textType), Help: "Prefixes or addresses of clients to admit."},
 	{Name: "deny", Type: listOf(textType), Help: "Prefixes or addresses of clients to refuse."},
-	{Name: "allow_file", Type: listOf(textType), Help: "Files with a prefix to admit on each line."},
-	{Name: "deny_file", Type: listOf(textType), Help: "Files with a prefix to refuse on each line."},
+	{Name: "allow_file", Type: listOf(textType), Help: "Files with a prefix or a range to admit on each line."},
+	{Name: "deny_file", Type: listOf(textType), Help: "Files with a prefix or a range to refuse on each line."},
 	{Name: "allow_countries", Type: listOf(textType.matching("^[A-Za-z]{2}$")), Help: "Countries to admit, as two-letter ISO 3166 codes. Needs geoip_file."},
 	{Name: "deny_countries", Type: listOf(textType.matching("^[A-Za-z]{2}$")), Help: "Countries to refuse, as two-letter ISO 3166 codes. Needs geoip_file."},
 	{Name: "unlisted", Type: enumType("allow", "deny"), Help: "The fate of a client that no rule matches. The default follows from the rules."},
@@ -54,7 +54,9 @@ func (d *decoder) access(top section, fields []namedField, services []*draftServ
 		}
 		cfg.Services[f.name] = service
 	}
-	cfg.GeoIP, cfg.Prefixes = a.geoIP(top.get("geoip_file")), a.prefixes
+	database := top.get("geoip_file")
+	cfg.GeoIPFile = a.path(database)
+	cfg.GeoIP, cfg.Prefixes = a.geoIP(database, cfg.GeoIPFile), a.prefixes
 	return cfg
 }
 
@@ -192,8 +194,8 @@ func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []
 	return countries
 }
 
-func (a *accessDecoder) geoIP(f field) *acl.GeoIP {
-	path, wanted := a.path(f), map[acl.Country]bool{}
+func (a *accessDecoder) geoIP(f field, path string) *acl.GeoIP {
+	wanted := map[acl.Country]bool{}
 	byLine := slices.SortedFunc(maps.Keys(a.countries), func(x, y acl.Country) int {
 		return cmp.Or(a.countries[x].line-a.countries[y].line, cmp.Compare(a.countries[x].key, a.countries[y].key))
 	})

@@ -17,10 +17,11 @@ import (
 
 // Config is what a configuration file says about access.
 type Config struct {
-	Global   *Rules             // nil: none
-	Services map[string]Service // only those with rules or limits
-	GeoIP    *GeoIP             // set if any rules name a country
-	Prefixes int                // in all the lists
+	Global    *Rules             // nil: none
+	Services  map[string]Service // only those with rules or limits
+	GeoIP     *GeoIP             // set if any rules name a country
+	Prefixes  int                // in all the lists
+	GeoIPFile string             // where GeoIP comes from
 }
 
 // Service is one service's own rules and limits.

@@ -68,13 +68,15 @@ func ReadGeoIP(database []byte, wanted map[Country]bool) (*GeoIP, error) {
 }
 
 // countryOf returns the country where a network is used, or else where it is
-// registered. Some vendors' databases have a flat country_code instead.
+// registered. Some vendors' databases have a plain code, as country_code or as country.
 func countryOf(network maxminddb.Result) (Country, error) {
 	var code string
 	err := network.DecodePath(&code, "country_code")
 	for _, key := range []string{"country", "registered_country"} {
 		if err == nil && code == "" {
-			err = network.DecodePath(&code, key, "iso_code")
+			if err = network.DecodePath(&code, key, "iso_code"); err != nil {
+				err = network.DecodePath(&code, key)
+			}
 		}
 	}
 	country, _ := ParseCountry(code)

@@ -38,11 +38,23 @@ func ParsePrefix(text string) (netip.Prefix, error) {
 // PrefixSize is about the bytes that a scattered prefix takes in a List or a GeoIP. Neighbours take less.
 const PrefixSize = 100
 
+// MaxPrefixes is the most that all lists together may have.
+const MaxPrefixes = 2_000_000
+
 // List is prefixes from one file. Once rules hold it, it must not change.
 type List struct {
 	file    string
+	ownFile bool // the file is a list file, and not the configuration
 	entries bart.Table[entry]
 	longest [2]uint8 // of the IPv4 prefixes, and of the IPv6 ones
+}
+
+// File returns the path of a list file, or "" for a list that stands in the configuration.
+func (l *List) File() string {
+	if !l.ownFile {
+		return ""
+	}
+	return l.file
 }
 
 func (l *List) longestOf(family netip.Addr) *uint8 { return &l.longest[family.BitLen()/128] }
@@ -71,6 +83,12 @@ func (l *List) Has(prefix netip.Prefix) bool {
 	return ok
 }
 
+// Match returns the longest prefix that holds an address, and its line.
+func (l *List) Match(addr netip.Addr) (prefix netip.Prefix, line int, ok bool) {
+	e, ok := l.entries.Lookup(addr)
+	return netip.PrefixFrom(addr, int(e.bits)).Masked(), int(e.line), ok
+}
+
 // Covers reports whether each prefix of inner lies within one of l's.
 func (l *List) Covers(inner *List) bool {
 	for prefix := range inner.entries.All() {
@@ -92,47 +110,4 @@ func Missing(lists, others []*List) (missing []netip.Prefix) {
 	}
 	slices.SortFunc(missing, netip.Prefix.Compare)
 	return slices.Compact(missing)
-}
-
-// LineError is an invalid line of a list file.
-type LineError struct {
-	Line int
-	Text string
-	Err  error
-}
-
-// isRange recognises FIRST;LAST, which would pass for one address and a comment.
-func isRange(line string) bool {
-	first, rest, separated := strings.Cut(line, ";")
-	if !separated {
-		return false
-	}
-	last, _, _ := strings.Cut(rest, ";")
-	from, fromErr := netip.ParseAddr(strings.TrimSpace(first))
-	to, toErr := netip.ParseAddr(strings.TrimSpace(last))
-	return fromErr == nil && toErr == nil && from.Less(to)
-}
-
-// ReadList reads a prefix from each line, up to any # or ;. It gives up on the first invalid line.
-func ReadList(file, text string) (*List, *LineError) {
-	list, number := NewList(file), 0
-	for line := range strings.Lines(text) {
-		number++
-		if isRange(line) {
-			return nil, &LineError{number, strings.TrimSpace(line), errors.New("looks like a range; write it as prefixes, or begin the comment with #")}
-		}
-		if comment := strings.IndexAny(line, "#;"); comment >= 0 {
-			line = line[:comment]
-		}
-		line = strings.TrimSpace(line)
-		if line == "" {
-			continue
-		}
-		prefix, err := ParsePrefix(line)
-		if err != nil {
-			return nil, &LineError{number, line, err}
-		}
-		list.Add(prefix, number)
-	}
-	return list, nil
 }

@@ -68,6 +68,14 @@ func (r *Rules) find(client netip.Addr, geoIP *GeoIP) (f ruleMatch) {
 	return f
 }
 
+// DeniesByPrefix reports whether a denied prefix decides a client's fate.
+func (r *Rules) DeniesByPrefix(client netip.Addr) bool {
+	var f ruleMatch
+	f.takeLonger(r.Deny, client, DeniedPrefix)
+	f.takeLonger(r.Allow, client, Admitted)
+	return f.verdict == DeniedPrefix
+}
+
 // describe returns "" if no rule matched.
 func (f *ruleMatch) describe(client netip.Addr, scope string) string {
 	action := "allow"

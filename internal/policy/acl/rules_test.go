@@ -76,6 +76,7 @@ func testDatabase(t testing.TB) []byte {
 		"10.1.0.0/16": acltest.In("country", "DE"), "2001:db8:1::/48": acltest.In("country", "DE"),
 		"10.2.0.0/16": acltest.In("registered_country", "FR"), "10.3.0.0/16": {"country_code": mmdbtype.String("FR"), "country": mmdbtype.String("France")},
 		"10.4.0.0/16": abroad, "10.5.0.0/16": {},
+		"10.6.0.0/16": {"country": mmdbtype.String("FR"), "country_name": mmdbtype.String("France")},
 	})
 }
 
@@ -108,6 +109,7 @@ func TestAClientMustPassEveryScope(t *testing.T) {
 		"10.1.7.1":           {DeniedPrefix, "deny 10.1.7.0/24 for service web (list:1)"},
 		"10.2.0.1":           {DeniedCountry, "deny country FR for all services"},
 		"10.3.0.1":           {DeniedCountry, "deny country FR for all services"},
+		"10.6.0.1":           {DeniedCountry, "deny country FR for all services"},
 		"10.4.0.1":           {Unlisted, "deny unlisted clients for service web"},
 		"10.5.0.1":           {Unlisted, "deny unlisted clients for service web"},
 	} {
@@ -134,11 +136,14 @@ func TestAServiceWithoutRulesHasNoGate(t *testing.T) {
 func FuzzReadList(f *testing.F) {
 	f.Add("10.0.0.0/8 ; SBL1\n\n  2001:db8::1 # one\r\n")
 	f.Add("::ffff:1.2.3.4/120\n1.2.3.4/8\nfe80::1%1/64")
+	f.Add("Start;End;Note\n10.0.0.0;10.0.0.9;\"a\nb\"\n")
+	f.Add("10.0.0.0 - 10.0.0.9 a\n10.0.0.0/255.0.0.0\t9\na:10.0.0.0-10.0.0.1\n{\"ip\":\"::\",\"bits\":8}")
+	f.Add("create a hash:ip netmask 24\nadd a 10.0.0.0 comment \"b\"")
 	f.Fuzz(func(t *testing.T, text string) {
 		list, lineErr := ReadList("list", text)
 		if lineErr != nil {
-			if !strings.Contains(strings.Split(text, "\n")[lineErr.Line-1], lineErr.Text) {
-				t.Fatalf("%q is not on line %d", lineErr.Text, lineErr.Line)
+			if lineErr.Text == "" || strings.TrimSpace(strings.Split(text, "\n")[lineErr.Line-1]) == "" {
+				t.Fatalf("%q is not of line %d", lineErr.Text, lineErr.Line)
 			}
 			return
 		}
