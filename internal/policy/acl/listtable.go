@@ -188,7 +188,8 @@ func (r *listReader) readFirstRow(separator byte, at int) *LineError {
 func (r *listReader) readUnderHeader() *LineError {
 	taken, closed := r.split(r.header.separator)
 	// Under a header, a row whose first column is empty may begin with a semicolon.
-	isComment := r.line[0] == ';' && (r.header.separator != ';' || slices.Contains(r.header.columns, 0) || len(r.fields) != len(r.header.names))
+	isComment := r.line[0] == ';' && (r.header.separator != ';' || slices.Contains(r.header.columns, 0) ||
+		len(r.fields) != len(r.header.names) || !slices.ContainsFunc(r.fields, resemblesAddress))
 	switch {
 	case isComment || r.line == r.header.line || r.isBlankRow():
 		return nil
