@@ -7,6 +7,8 @@ SOAK     ?= 10m
 SEED     ?= 1
 MACHINES ?= oldest newest systemd
 PREFIX   ?= /usr/local
+ARCH     ?= amd64 arm64
+CA_CERTS ?= /usr/share/ca-certificates/mozilla
 
 # The latest release, from which an upgrade must keep its connections.
 RELEASE := 54da556
@@ -81,8 +83,8 @@ bin/vm/programs/fwd-released: Makefile | need-go
 	GOARCH=amd64 scripts/build-release $(RELEASE) $@
 
 lint: $(LINTER)
-	go vet -tags vm ./...
-	GOGC=200 $(LINTER) run ./...
+	go vet -tags vm,dist ./...
+	GOGC=200 $(LINTER) run --build-tags vm,dist ./...
 
 # Most of its code is linters that are off, so that is not worth optimising.
 $(LINTER): | need-go
@@ -120,13 +122,14 @@ install: build
 	@tree='$(DESTDIR)$(PREFIX)'; mkdir -p "$$tree" 2>/dev/null && [ -w "$$tree" ] || as_root=scripts/as-root; \
 		$$as_root packaging/stage bin/fwd bin/fwd "$$tree" '$(PREFIX)' && echo "installed $$tree/bin/fwd"
 
+# make dist ARCH=amd64
 dist: build
-	@scripts/need dpkg-deb=dpkg
-	packaging/dist '$(VERSION)' bin/fwd bin/dist
+	@scripts/need dpkg-deb=dpkg $(if $(filter file,$(origin CA_CERTS)),$(CA_CERTS)=ca-certificates)
+	CA_CERTS='$(CA_CERTS)' packaging/dist '$(VERSION)' bin/fwd bin/dist $(ARCH)
 
 test-dist: dist
-	@scripts/need git systemd-analyze=systemd groff=groff-base man=man-db
-	packaging/test-dist bin/dist
+	@scripts/need git systemd-analyze=systemd groff=groff-base man=man-db podman runc skopeo
+	packaging/test-dist bin/dist $(ARCH)
 
 clean:
 	rm -rf bin
