@@ -198,4 +198,40 @@ func TestUnitUnderSystemd(t *testing.T) {
 
 	t.Log("stop behind systemd's back")
 	u.expectCleanStop(before, func() { u.command("stop") })
+
+	t.Log("start before an interface exists")
+	u.startWithLateInterface()
+}
+
+func (u unitRig) startWithLateInterface() {
+	// An emulated start is too slow to reach the default limit of five in ten seconds.
+	const burst, managerDropIns = 2, "/etc/systemd/system.conf.d"
+	u.check(os.MkdirAll(managerDropIns, 0o755))
+	u.check(os.WriteFile(managerDropIns+"/lab.conf", fmt.Appendf(nil, "[Manager]\nDefaultStartLimitIntervalSec=1h\nDefaultStartLimitBurst=%d\n", burst), 0o644))
+
+	// A stand-in for keepalived, under the installed drop-in, must outlast the tries too.
+	const keepalived = "/etc/systemd/system/keepalived.service"
+	u.check(os.WriteFile(keepalived, []byte("[Service]\nType=oneshot\nRemainAfterExit=yes\nExecStart=/usr/local/bin/fwd version\n"), 0o644))
+	u.check(os.Mkdir(keepalived+".d", 0o755))
+	u.check(os.Link("/usr/local/share/fwd/keepalived/fwd.conf", keepalived+".d/fwd.conf"))
+	u.systemctl("enable", "--no-reload", "keepalived")
+	u.systemctl("daemon-reload")
+
+	const late = "late0"
+	u.config.Dataplane["interfaces"] = append(u.Interfaces(), late)
+	u.writeConfig()
+	u.systemctl("start", "--no-block", "fwd")
+	u.check(lab.Await(u.t.Context(), restartTimeout, func() error {
+		if tries, _ := strconv.Atoi(strings.TrimSpace(u.systemctl("show", "fwd", "--value", "-p", "NRestarts"))); tries <= burst+1 {
+			return fmt.Errorf("the unit was restarted %d times", tries)
+		}
+		return nil
+	}))
+	expectText(u.t, u.run(u.Balancer.Host, "journalctl", "--unit=fwd", "--lines=50"), late)
+
+	u.check(lab.Connect(u.Balancer.Host, late, u.Router.Host, late, 1))
+	u.awaitMain(0)
+	u.expectAlive(u.open("tcp", u.echo()))
+	u.check(lab.Await(u.t.Context(), restartTimeout, func() error { return exec.Command("systemctl", "is-active", "keepalived").Run() }))
+	u.systemctl("stop", "fwd")
 }
