@@ -20,7 +20,6 @@ func (c Country) String() string { return string(c[:]) }
 
 // ParseCountry reads two letters in either case.
 func ParseCountry(text string) (Country, bool) {
-	isLetter := func(c byte) bool { return 'a' <= c|0x20 && c|0x20 <= 'z' }
 	if len(text) != 2 || !isLetter(text[0]) || !isLetter(text[1]) {
 		return Country{}, false
 	}

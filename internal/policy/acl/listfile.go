@@ -97,7 +97,8 @@ func (r *listReader) readCommented(entry string, prefix netip.Prefix, comment st
 	rest, _, _ = strings.Cut(rest, "#")
 	second, third, _ := strings.Cut(rest, ";")
 	second = strings.Trim(second, " \t\"")
-	if spaced && resemblesAddress(second) {
+	if spaced && resemblesAddress(second) { // likelier a comment, unless it could end a range
+		third = ""
 		if last, err := netip.ParseAddr(second); err != nil || strings.Contains(entry, "/") || last.Less(prefix.Addr()) {
 			second = ""
 		}

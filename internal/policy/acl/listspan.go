@@ -72,7 +72,7 @@ func maskLength(mask netip.Addr) int {
 }
 
 // resemblesAddress tells a field that must be read, or else refused, from one that says something else.
-// Dates, times and MAC addresses do not resemble one.
+// Dates, times, host names and MAC addresses do not resemble one.
 func resemblesAddress(field string) bool {
 	if len(field) > longestField {
 		return false
@@ -92,10 +92,12 @@ func resemblesAddress(field string) bool {
 	}
 	first, _, _ := strings.Cut(head, ".")
 	dots, colons := strings.Count(head, "."), strings.Count(head, ":")
-	isHostName := dots > 3 && tail != "" && tail[0]|0x20 >= 'a' && tail[0]|0x20 <= 'z'
+	isHostName := dots > 3 && isLetter(field[len(field)-1])
 	return isDigits(first) && (dots >= 3 && !isHostName || dots == 2 && field[len(field)-1] == '.') ||
-		colons >= 6 || strings.Contains(head, "::") && (tail == "" || tail[0]|0x20 < 'a' || tail[0]|0x20 > 'z')
+		colons >= 6 && colons <= 8 || strings.Contains(head, "::") && (tail == "" || !isLetter(tail[0]))
 }
+
+func isLetter(c byte) bool { return 'a' <= c|0x20 && c|0x20 <= 'z' }
 
 func isDigits(text string) bool {
 	for i := range len(text) {

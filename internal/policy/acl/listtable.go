@@ -232,7 +232,8 @@ func (r *listReader) readJSON() *LineError {
 	for err == nil && decoder.More() {
 		var key json.Token
 		var value json.RawMessage
-		if key, err = decoder.Token(); err == nil {
+		key, err = decoder.Token()
+		if err == nil {
 			err = decoder.Decode(&value)
 		}
 		text := string(bytes.Trim(value, `"`))
