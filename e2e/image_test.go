@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"bytes"
+	"context"
 	"flag"
 	"os"
 	"os/exec"
@@ -60,7 +61,9 @@ runtime = "runc"
 
 func (c containerRig) tryPodman(args ...string) (string, error) {
 	own := []string{"--root", c.dir + "/root", "--runroot", c.dir + "/run", "--tmpdir", c.dir + "/tmp", "--network-config-dir", c.dir + "/net", "--storage-driver=vfs"}
-	cmd := exec.Command("podman", slices.Concat(own, args)...)
+	ctx, cancel := context.WithTimeout(context.Background(), labtest.Timeout) // the cleanup outlasts the test's context
+	defer cancel()
+	cmd := exec.CommandContext(ctx, "podman", slices.Concat(own, args)...)
 	cmd.Env = append(os.Environ(), "CONTAINERS_CONF="+filepath.Join(c.dir, "containers.conf"))
 	return c.Balancer.Run(cmd)
 }
@@ -90,8 +93,8 @@ func (c containerRig) runAsTheManualSays(image string) {
 	c.check(err)
 	flags := regexp.MustCompile(`(?s)sudo podman run (.*?)localhost/fwd:VERSION`).FindSubmatch(page)[1]
 	words := strings.Fields(strings.NewReplacer(`\`, "", " /etc/fwd:", " "+c.dir+"/etc:").Replace(string(flags)))
-	// A relative parent keeps the container within the test's own cgroup.
-	c.podman(slices.Concat([]string{"run", "--pull=never", "--cgroups=no-conmon", "--cgroup-parent=."}, words, []string{image})...)
+	// A relative parent keeps the container within the test's own cgroup. A restart would hide a crash.
+	c.podman(slices.Concat([]string{"run", "--pull=never", "--cgroups=no-conmon", "--cgroup-parent=."}, words, []string{"--restart=no", image})...)
 	c.awaitReady()
 }
 
