@@ -16,13 +16,13 @@ import (
 
 var errRollbackWithEtcd = errors.New("this node's pools and services come from etcd; use `fwd rollback --fleet -c FILE`, or name a revision of the node's own file")
 
-func (b *balancer) Reload() (admin.ConfigState, error) {
+func (b *balancer) Reload() (admin.ReloadResult, error) {
 	if err := b.beginChange(); err != nil {
-		return admin.ConfigState{}, err
+		return admin.ReloadResult{}, err
 	}
 	defer b.changing.Unlock()
 	defer b.supervisor.reloading()()
-	start := time.Now()
+	start, before := time.Now(), b.cfg
 	source, cfg, err := b.rereadConfig()
 	if err != nil {
 		err = b.refuse(err, b.countReload)
@@ -38,16 +38,29 @@ func (b *balancer) Reload() (admin.ConfigState, error) {
 		if !errors.Is(err, admin.ErrStopping) {
 			b.Log.Error("reload refused; the previous configuration stays", zap.Error(err))
 		}
-		return admin.ConfigState{}, err
+		return admin.ReloadResult{}, err
 	}
 	b.addToHistory(source)
 	b.Etcd.RetryRefused()
 	state, hostErr := b.awaitHost()
+	result := admin.ReloadResult{ConfigState: state, Lists: b.reviewLists(before, cfg)}
 	b.Log.Info("reloaded", zap.Int("services", len(b.cfg.Services)), zap.Duration("took", time.Since(start)))
 	if hostErr != nil {
-		return state, fmt.Errorf("the file is in force, but: %w", hostErr)
+		return result, fmt.Errorf("the file is in force, but: %w", hostErr)
 	}
-	return state, nil
+	return result, nil
+}
+
+// reviewLists also logs the warnings, since nobody sees the result of a signal, a start or a
+// version from etcd. before is nil at a start.
+func (b *balancer) reviewLists(before, after *config.Config) []admin.ListFile {
+	files := diff.Lists(before, after)
+	for _, file := range files {
+		for _, warning := range file.Warnings {
+			b.Log.Warn("check this "+file.Key, zap.String("file", file.File), zap.String("warning", warning))
+		}
+	}
+	return files
 }
 
 func (b *balancer) DryRun() (admin.ConfigDiff, error) {
@@ -64,7 +77,7 @@ func (b *balancer) DryRun() (admin.ConfigDiff, error) {
 		return admin.ConfigDiff{}, err
 	}
 	changes := diff.Between(b.statesAround(cfg))
-	changes.Memory = takes
+	changes.Memory, changes.Lists = takes, diff.Lists(b.cfg, cfg)
 	return changes, nil
 }
 
@@ -98,9 +111,11 @@ func (b *balancer) applyVersion(v etcd.Version) error {
 	if err != nil {
 		return b.refuse(err, b.countReload)
 	}
+	before := b.cfg
 	if err := b.apply(cfg, b.countReload); err != nil {
 		return err
 	}
+	b.reviewLists(before, cfg)
 	_, _ = b.awaitHost() // the loop logs a failure, and retries
 	return nil
 }
@@ -139,12 +154,14 @@ func (b *balancer) Rollback(number int) (result admin.RollbackResult, err error)
 	if err != nil {
 		return result, err
 	}
+	lists := b.reviewLists(before.Config, cfg)
 	b.warnUnsaved(b.history.MarkRolledBack(number))
 	b.Log.Warn("rolled back; the next reload, upgrade or restart applies the file again", zap.Int("revision", number), zap.String("file", b.options.File))
 	if _, hostErr := b.awaitHost(); hostErr != nil {
 		return result, fmt.Errorf("revision %d is in force, but: %w", number, hostErr)
 	}
 	result.File, result.Revision, result.ConfigDiff = b.options.File, b.history.List()[0], diff.Between(before, after)
+	result.Lists = lists
 	return result, nil
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"os"
 	"strings"
 	"sync"
 	"syscall"
@@ -59,6 +60,55 @@ func TestACLMatchesLongestPrefixAndCountry(t *testing.T) {
 		r.expectAlive(kept)
 		_, err := denied.Identify(t.Context(), r.web())
 		r.check(err)
+	})
+}
+
+func TestListFilesAreReadWholeAndReviewed(t *testing.T) {
+	withoutOffload(t)
+	each(t, []site.Mode{site.FullNAT}, site.Options{}, func(t *testing.T, r *rig) {
+		first, last, beyond := r.clientAt(30), r.clientAt(33), r.clientAt(34)
+		file := r.instancePath("deny.csv")
+		write := func(format string, args ...any) {
+			r.check(os.WriteFile(file, fmt.Appendf(nil, format, args...), 0o600))
+		}
+		listsOf := func(args ...string) string {
+			return fmt.Sprint(fromJSON[admin.ReloadResult](t, r.command(append(args, "--json")...)).Lists)
+		}
+		check, dryRun := []string{"check", "-c", r.fwd.ConfigFile}, []string{"reload", "--dry-run"}
+		write("")
+		r.config.Extra = site.Keys{"deny_file": file}
+		r.start()
+		labtest.Eventually(t, func() error {
+			if !strings.Contains(r.fwd.Output(), "is empty, so it denies nobody") {
+				return errors.New("the start logged no warning")
+			}
+			return nil
+		})
+		early := r.openFrom(last, "tcp", r.echo())
+
+		write("%s;%s;Example\n", first.Source.Addr(), last.Source.Addr())
+		for _, args := range [][]string{check, dryRun, {"reload"}} {
+			expectText(t, r.command(args...), "deny_file "+file+": 2 prefixes\n")
+			if got := listsOf(args...); got != "[{deny_file "+file+" 2 []}]" {
+				t.Errorf("%s gave %s", args, got)
+			}
+		}
+		r.expectResetOnSend(early)
+		r.expectAlive(r.openFrom(beyond, "tcp", r.echo()))
+
+		write("%s,%s\n", first.Source.Addr(), beyond.Source.Addr())
+		r.expectReloadFails("line 1", "could be a range")
+		r.expectUnanswered(first, "udp", "denied_prefix")
+
+		write("# the download failed\n")
+		expectText(t, r.command(check...), "warning: deny_file "+file+" is empty")
+		expectText(t, listsOf(dryRun...), "has become empty (it had 2)")
+		expectText(t, r.command("reload"), "warning: deny_file "+file+" has become empty (it had 2)")
+
+		write("# bogons\n%s\n", site.ServerNet[r.family])
+		for _, args := range [][]string{check, {"reload"}} {
+			expectText(t, r.command(args...), fmt.Sprintf("own network: %s, on line 2, holds %s (an address of this host)", site.ServerNet[r.family], r.Balancer.Addrs[r.family]))
+		}
 	})
 }
 

@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/diff"
 	"example.com/fwd/internal/ops/footprint"
+	"example.com/fwd/internal/ops/screen"
 	"example.com/fwd/internal/sys/memory"
 )
 
@@ -23,6 +24,7 @@ type checkResult struct {
 	Etcd      bool             `json:"etcd,omitempty"`
 	Memory    *admin.Memory    `json:"memory,omitempty"`
 	Unchecked []uncheckedPorts `json:"unchecked,omitempty"`
+	Lists     []admin.ListFile `json:"lists,omitempty"`
 	*diff.Size
 	*admin.ConfigDiff
 }
@@ -101,6 +103,7 @@ func checkFile(file, against string) (checkResult, error) {
 	}
 	if result.Valid {
 		result.Memory = footprint.Of(cfg).Report(running)
+		result.Lists = diff.Lists(old, cfg)
 	}
 	return result, err
 }
@@ -111,6 +114,7 @@ func printCheck(result checkResult) {
 	} else if result.Valid {
 		fmt.Printf("%s is valid: %s\n", result.File, result.Size)
 	}
+	printLists(result.Lists)
 	for _, u := range result.Unchecked {
 		fmt.Printf("warning: pool %s has unchecked ports: %s; %s\n", u.Pool, strings.Join(u.Ports, ", "), u.Remedy)
 	}
@@ -118,6 +122,19 @@ func printCheck(result checkResult) {
 		printChanges(*result.ConfigDiff)
 	}
 	printMemory(result.Memory, result.ConfigDiff != nil)
+}
+
+func printLists(files []admin.ListFile) {
+	for _, f := range files {
+		name, noun := f.Key+" "+screen.Escape(f.File), "prefixes"
+		if f.Prefixes == 1 {
+			noun = "prefix"
+		}
+		fmt.Printf("%s: %d %s\n", name, f.Prefixes, noun)
+		for _, warning := range f.Warnings {
+			fmt.Printf("warning: %s %s\n", name, screen.Escape(warning))
+		}
+	}
 }
 
 // printMemory prints nothing for nil, which an older fwd sends.

@@ -20,12 +20,16 @@ func reloadCommand() *cobra.Command {
 				changes, err := f.client.DryRun(cmd.Context())
 				return printResult(changes, err, f.asJSON, func(changes admin.ConfigDiff) {
 					printChanges(changes)
+					printLists(changes.Lists)
 					printMemory(changes.Memory, true)
 					fmt.Println("dry run: nothing was applied")
 				})
 			}
-			state, err := f.client.Reload(cmd.Context())
-			return printResult(state, err, f.asJSON, func(state admin.ConfigState) { fmt.Println("reloaded", state.File) })
+			result, err := f.client.Reload(cmd.Context())
+			return printResult(result, err, f.asJSON, func(result admin.ReloadResult) {
+				fmt.Println("reloaded", result.File)
+				printLists(result.Lists)
+			})
 		},
 	}
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show what would change, what share of each pool's slots would move, and the memory it would take")

@@ -24,6 +24,22 @@ type ConfigDiff struct {
 	Restart []string `json:"restart"`
 	// Memory is set by a dry run.
 	Memory *Memory `json:"memory,omitempty"`
+	// Lists is set by a dry run and a rollback.
+	Lists []ListFile `json:"lists,omitempty"`
+}
+
+// ListFile is what a file of the access rules gave.
+type ListFile struct {
+	Key      string   `json:"key"` // allow_file, deny_file or geoip_file
+	File     string   `json:"file"`
+	Prefixes int      `json:"prefixes"`
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// ReloadResult is the result of a reload.
+type ReloadResult struct {
+	ConfigState
+	Lists []ListFile `json:"lists,omitempty"`
 }
 
 // The kinds of Change.
@@ -75,7 +91,7 @@ type RollbackResult struct {
 // ConfigCommands is the part of Balancer that changes what runs: the configuration or the process.
 type ConfigCommands interface {
 	// Reload returns once the file is in force, or with the reason why it was refused.
-	Reload() (ConfigState, error)
+	Reload() (ReloadResult, error)
 	// Upgrade returns once the successor is forwarding. An empty binary means the one that the
 	// balancer was started as.
 	Upgrade(binary string) (UpgradeResult, error)
