@@ -107,6 +107,7 @@ func (b *balancer) configure(cfg *config.Config) error {
 	c, err := b.prepare(cfg)
 	if err == nil {
 		b.commit(c)
+		b.reviewLists(nil, cfg)
 	}
 	return err
 }

@@ -40,6 +40,7 @@ var outputs = map[string]reflect.Type{
 	"import":       reflect.TypeFor[importer.Result](),
 	"push":         reflect.TypeFor[etcd.Outcome](),
 	"push_dry_run": reflect.TypeFor[pushDryRunResult](),
+	"reload":       reflect.TypeFor[admin.ReloadResult](),
 	"rollback":     reflect.TypeFor[admin.RollbackResult](),
 	"status":       reflect.TypeFor[admin.Status](),
 	"stop":         reflect.TypeFor[admin.StopResult](),

@@ -30,8 +30,8 @@ func (c Client) Status(ctx context.Context) (Status, error) {
 }
 
 // Reload has the balancer read its file again, and waits for the result.
-func (c Client) Reload(ctx context.Context) (ConfigState, error) {
-	return call[ConfigState](ctx, c, http.MethodPost, reloadPath)
+func (c Client) Reload(ctx context.Context) (ReloadResult, error) {
+	return call[ReloadResult](ctx, c, http.MethodPost, reloadPath)
 }
 
 // Upgrade has the balancer hand over to a new process, and waits for the result.

@@ -129,7 +129,7 @@ func (s *Server) Serve(b Balancer) {
 	serveNode(mux, b)
 	serveBlocks(mux, b)
 	mux.Handle("GET "+statusPath, jsonHandler(func(*http.Request) (Status, error) { return b.Status() }))
-	mux.Handle("POST "+reloadPath, jsonHandler(func(*http.Request) (ConfigState, error) { return b.Reload() }))
+	mux.Handle("POST "+reloadPath, jsonHandler(func(*http.Request) (ReloadResult, error) { return b.Reload() }))
 	mux.Handle("POST "+upgradePath, jsonHandler(func(r *http.Request) (UpgradeResult, error) { return b.Upgrade(r.URL.Query().Get("binary")) }))
 	mux.Handle("POST "+drainPath, backendHandler(b.Drain))
 	mux.Handle("POST "+enablePath, backendHandler(b.Enable))
