@@ -11,11 +11,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
+	"strings"
 	"syscall"
 	"time"
 
 	"example.com/fwd/internal/sys/panics"
+	"example.com/fwd/internal/sys/printable"
 )
 
 var (
@@ -173,10 +174,14 @@ func timedOut(err error) bool {
 	return errors.Is(err, context.DeadlineExceeded) || errors.Is(err, os.ErrDeadlineExceeded)
 }
 
+var quoteEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+
 // quote makes text that a backend may have chosen safe for logs and terminals.
 func quote(text string) string {
-	if len(text) > maxQuoted {
-		return strconv.QuoteToASCII(text[:maxQuoted]) + "..."
+	text, cut := printable.Shorten(text, maxQuoted)
+	text = `"` + printable.Escape(quoteEscaper.Replace(text)) + `"`
+	if cut {
+		text += "..."
 	}
-	return strconv.QuoteToASCII(text)
+	return text
 }
