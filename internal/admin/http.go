@@ -9,9 +9,31 @@ type HTTPService struct {
 	Active int `json:"active" metric:"fwd_service_http_active_requests" help:"Requests under way."`
 	// Faults counts by cause the requests that fwd itself refused or cut short,
 	// and the connections that it closed before their first request.
-	Faults        map[string]uint64 `json:"faults"`
-	AccessLogLost uint64            `json:"access_log_lost" metric:"fwd_service_access_log_lost_total" help:"Entries that the access log could not take."`
-	Certificates  []Certificate     `json:"certificates,omitempty"`
+	Faults map[string]uint64 `json:"faults"`
+	// Refused sums the faults for which a limit, a rule or the lack of a backend is the cause.
+	Refused        uint64        `json:"refused" metric:"fwd_service_http_refused_total" help:"Requests and connections that fwd itself refused."`
+	HiddenFailures uint64        `json:"hidden_failures" metric:"fwd_service_http_hidden_failures_total" help:"Failed attempts that a retry or hedge hid from the client."`
+	AccessLogLost  uint64        `json:"access_log_lost" metric:"fwd_service_access_log_lost_total" help:"Entries that the access log could not take."`
+	Certificates   []Certificate `json:"certificates,omitempty"`
+	Routes         []HTTPRoute   `json:"routes,omitempty"` // in the order in which they are tried
+}
+
+// HTTPRoute is one route of a service.
+type HTTPRoute struct {
+	Name string `json:"name"`
+	// Match describes its condition, without the values of headers and parameters. Empty: every request.
+	Match string `json:"match,omitempty"`
+	// A route has Pools, or else the Status with which it redirects or responds.
+	Pools     []RoutePool `json:"pools,omitempty"`
+	Status    int         `json:"status,omitempty"`
+	Responses uint64      `json:"responses"`
+	Errors    uint64      `json:"errors"` // the responses with a status of 5xx
+}
+
+// RoutePool is a pool, and its weight within a route.
+type RoutePool struct {
+	Name   string `json:"name"`
+	Weight int    `json:"weight"`
 }
 
 // Certificate is one that a service presents.
@@ -30,11 +52,20 @@ type HTTPPool struct {
 	OverBudget uint64 `json:"over_budget" metric:"fwd_pool_http_over_budget_total" help:"Retries and hedges that the budget ruled out."`
 }
 
-// HTTPBackend is what the HTTP tier adds to a backend's status. Each attempt counts as a request.
+// HTTPBackend is what the HTTP tier adds to a backend's status. Each attempt counts as a request,
+// and the bytes of bodies count as its traffic.
 type HTTPBackend struct {
 	HTTPTraffic
-	Failures    uint64 `json:"failures" metric:"fwd_backend_http_failures_total" help:"Requests that count against a backend."`
-	Connections int    `json:"connections" metric:"fwd_backend_http_connections" help:"Connections to a backend, idle ones included."`
+	Failures       uint64          `json:"failures" metric:"fwd_backend_http_failures_total" help:"Requests that count against a backend."`
+	Connections    int             `json:"connections" metric:"fwd_backend_http_connections" help:"Connections to a backend, idle ones included."`
+	HiddenFailures uint64          `json:"hidden_failures" metric:"fwd_backend_http_hidden_failures_total" help:"A backend's failures that a retry or hedge hid from the client."`
+	LastFailure    *RequestFailure `json:"last_failure,omitempty"`
+}
+
+// RequestFailure is one request that counted against a backend.
+type RequestFailure struct {
+	At     time.Time `json:"at"`
+	Reason string    `json:"reason"`
 }
 
 // HTTPTraffic counts requests and their responses.

@@ -33,9 +33,10 @@ func newService(cfg *config.Service, previous *service, options *Options) (s *se
 	h := cfg.HTTP
 	s = &service{config: cfg, handler: &proxy.Service{HTTPService: h, Name: cfg.Name}}
 	if previous == nil {
-		previous = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{Counters: new(proxy.Counters)}, log: proxy.NewAccessLog()}
+		previous = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{HTTPService: &config.HTTPService{}, Counters: new(proxy.Counters)}, log: proxy.NewAccessLog()}
 	}
 	s.handler.Counters, s.log = previous.handler.Counters, previous.log
+	s.handler.RouteStats = proxy.NewRouteStats(h.Routes, previous.handler)
 	s.requestLimiter = previous.requestLimiter.Reconfigured(h.RequestLimit.PerSource, h.RequestLimit.MaxSources)
 
 	sameTLS := reflect.DeepEqual(h.TLS, previous.config.HTTP.TLS)

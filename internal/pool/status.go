@@ -69,7 +69,7 @@ func (m *Manager) describeLocked(members []*member, fill func(uint32, *admin.Bac
 	backends := make([]admin.Backend, len(members))
 	for i, mem := range members {
 		m.updateStatusLocked(mem, now)
-		backends[i] = m.describeMemberLocked(mem)
+		backends[i] = m.describeMemberLocked(mem, now)
 		if fill != nil {
 			fill(mem.id, &backends[i])
 		}
@@ -77,7 +77,7 @@ func (m *Manager) describeLocked(members []*member, fill func(uint32, *admin.Bac
 	return backends
 }
 
-func (m *Manager) describeMemberLocked(mem *member) admin.Backend {
+func (m *Manager) describeMemberLocked(mem *member, now time.Time) admin.Backend {
 	b := admin.Backend{
 		Name:            mem.entry.Name,
 		Address:         mem.address,
@@ -93,6 +93,7 @@ func (m *Manager) describeMemberLocked(mem *member) admin.Backend {
 		Edited:          mem.edit().Effect(),
 		OpenFlows:       int(mem.openFlows()),
 		Transitions:     slices.Clone(mem.transitions),
+		DowntimeSeconds: uint64(mem.downtimeAt(now) / time.Second),
 	}
 	if b.DrainReason != "" || b.OpenFlows > 0 && !mem.deadline.IsZero() {
 		b.DrainDeadline = new(mem.deadline)
@@ -106,6 +107,16 @@ func (m *Manager) describeMemberLocked(mem *member) admin.Backend {
 		}
 	}
 	return b
+}
+
+// downtimeAt does not count the wait for a first check, though that shows as down.
+func (mem *member) downtimeAt(now time.Time) time.Duration {
+	if len(mem.transitions) > 0 {
+		if last := mem.transitions[len(mem.transitions)-1]; last.State == statusEjected || last.State == statusDown && last.Reason != reasonPending {
+			return mem.downtime + max(now.Sub(last.At), 0)
+		}
+	}
+	return mem.downtime
 }
 
 func (mem *member) edit() config.Edit {

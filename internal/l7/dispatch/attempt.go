@@ -5,11 +5,17 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
+	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l7/upstream"
 	"example.com/fwd/internal/sys/panics"
+	"example.com/fwd/internal/sys/printable"
 	"example.com/fwd/internal/wire/httpmsg"
 )
+
+// maxReason bounds the reason for a failure, which may quote the backend.
+const maxReason = 200
 
 // Attempt is one try of a request on one backend, and its response or fault.
 type Attempt struct {
@@ -89,6 +95,9 @@ func (a *Attempt) roundTrip() {
 	a.watchdog.responseStarted(now)
 	a.exchange, a.Response = exchange, exchange.Response()
 	a.backend.traffic.CountResponse(a.Status, now-start)
+	if j.replay == nil { // else requestBody counts it
+		a.CountBytes(int(max(a.request.Length, 0)), 0)
+	}
 	if isFailureResponse(a.Response) {
 		a.countFailure(fmt.Sprintf("status %d", a.Status))
 	}
@@ -138,7 +147,9 @@ func (a *Attempt) countFailure(reason string) {
 		return
 	}
 	a.failureCounted = true
+	reason, _ = printable.Shorten(reason, maxReason)
 	a.backend.failures.Add(1)
+	a.backend.lastFailure.Store(&admin.RequestFailure{At: time.Now(), Reason: reason})
 	settings := a.job.state.passive
 	if settings == nil {
 		return
@@ -181,6 +192,12 @@ func (a *Attempt) Contain(part func()) {
 // MarkProgress restarts the stream timeout. A tunnel calls it when data passes.
 func (a *Attempt) MarkProgress() { a.watchdog.progress() }
 
+// CountBytes counts data from the client and to it as the backend's traffic.
+func (a *Attempt) CountBytes(in, out int) {
+	a.backend.bytesIn.Add(uint64(in))
+	a.backend.bytesOut.Add(uint64(out))
+}
+
 // responseBody reports progress and read errors to its attempt.
 type responseBody struct {
 	httpmsg.Body
@@ -189,6 +206,7 @@ type responseBody struct {
 
 func (b *responseBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
+	b.attempt.CountBytes(0, n)
 	if err == nil {
 		b.attempt.watchdog.progress()
 	} else if !httpmsg.IsEOF(err) {
@@ -211,6 +229,7 @@ func (b requestBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
 	w.progress()
 	w.clientReads.Add(-1)
+	b.attempt.CountBytes(n, 0)
 	if err != nil && !httpmsg.IsEOF(err) && !errors.Is(err, errSuperseded) {
 		b.attempt.cancel(bodyFault(err))
 	}

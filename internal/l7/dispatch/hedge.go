@@ -56,7 +56,7 @@ func (j *Job) sendHedged(ctx context.Context, first *Attempt) *Attempt {
 		loser.cancel(nil)
 		go panics.Contain(func() { (<-results).Close() })
 	} else {
-		winner.Close()
+		j.replace(winner)
 		winner = <-results
 	}
 	if winner == second && winner.succeeded() {

@@ -25,12 +25,15 @@ type Job struct {
 
 	// Backend is set by Do to the address of the last attempt.
 	Backend netip.AddrPort
+	// HiddenFailures is set by Do to the attempts that failed before one succeeded.
+	HiddenFailures int
 
 	pool         *Pool
 	state        *poolState
 	replay       *replayBuffer // nil unless the body streams
 	tried        []uint32
-	triedStorage [4]uint32 // saves allocating tried
+	triedStorage [4]uint32  // saves allocating tried
+	failed       []*backend // those of the failed attempts that another replaced
 }
 
 // Attempts counts the backends that were tried.
@@ -78,7 +81,7 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 		} else if next == nil {
 			break
 		}
-		a.Close()
+		j.replace(a)
 		a = next
 		j.pool.retries.Add(1)
 		concurrent.Sleep(ctx, backoff(j.state.Retries.Backoff, retries), nil)
@@ -88,8 +91,21 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 	j.Backend = a.conns.address
 	if a.fault != nil {
 		a.Close()
+	} else if a.succeeded() {
+		j.HiddenFailures = len(j.failed)
+		for _, b := range j.failed {
+			b.hiddenFailures.Add(1)
+		}
 	}
 	return a, a.fault
+}
+
+// replace closes an attempt whose place another takes.
+func (j *Job) replace(a *Attempt) {
+	if a.failureCounted {
+		j.failed = append(j.failed, a.backend)
+	}
+	a.Close()
 }
 
 // pickFirst picks by sticky cookie, then by sticky header, then by the pool's

@@ -127,6 +127,9 @@ func (r *request) forward(ctx context.Context) error {
 		return r.reject(fault)
 	}
 	defer attempt.Close()
+	if hidden := r.job.HiddenFailures; hidden > 0 {
+		r.service.Counters.hiddenFailures.Add(uint64(hidden))
+	}
 	r.finishHeader(attempt.Response)
 	if attempt.Tunnel != nil {
 		return r.tunnel(attempt)
@@ -146,7 +149,7 @@ func (b meteredBody) Read(p []byte) (int, error) {
 	if !b.request.allowed() {
 		return 0, denied
 	}
-	total := b.request.bytesIn.Add(int64(n))
+	total := b.request.countIn(n)
 	if limit := b.request.service.Limits.BodySize; limit > 0 && total > limit {
 		return 0, errBodyTooLarge
 	}
@@ -155,11 +158,20 @@ func (b meteredBody) Read(p []byte) (int, error) {
 
 func (b meteredBody) Trailer() httpmsg.Header { return httpmsg.StripForwarded(b.Body.Trailer()) }
 
+// countIn and countOut count bytes as they pass, so that a long transfer shows in the rates.
+func (r *request) countIn(n int) (total int64) {
+	r.service.Counters.bytesIn.Add(uint64(n))
+	return r.bytesIn.Add(int64(n))
+}
+
+func (r *request) countOut(n int) {
+	r.service.Counters.bytesOut.Add(uint64(n))
+	r.bytesOut += int64(n)
+}
+
 // finish counts the request, and logs it.
 func (r *request) finish() {
 	s, in := r.service, r.bytesIn.Load()
-	s.Counters.bytesIn.Add(uint64(in))
-	s.Counters.bytesOut.Add(uint64(r.bytesOut))
 	if r.fault != nil {
 		s.CountFault(r.fault.Cause)
 	}

@@ -33,6 +33,7 @@ func (r *request) finishHeader(response *httpmsg.Response) {
 	}
 	r.status = response.Status
 	s.Counters.traffic.CountResponse(r.status, time.Since(r.start))
+	s.RouteStats.countResponse(r.route, r.status)
 }
 
 func (r *request) relayResponse(attempt *dispatch.Attempt) error {
@@ -52,7 +53,7 @@ func (r *request) Write(p []byte) (int, error) {
 		return 0, denied
 	}
 	n, err := r.Responder.Write(p)
-	r.bytesOut += int64(n)
+	r.countOut(n)
 	return n, err
 }
 

@@ -57,7 +57,7 @@ func (r *request) rewriteRequest() {
 	applyHeaderChanges(&m.Header, &r.service.RequestHeaders)
 	applyHeaderChanges(&m.Header, &r.route.RequestHeaders)
 	if _, inMemory := m.Body.(*httpmsg.MemoryBody); inMemory {
-		r.bytesIn.Store(m.Length)
+		r.countIn(int(m.Length))
 	} else if m.Body != nil {
 		m.Body = meteredBody{m.Body, r}
 	}

@@ -30,23 +30,24 @@ type Access interface {
 // Service is one service under one configuration. It is not changed once it serves.
 type Service struct {
 	*config.HTTPService
-	Name     string
-	Pools    map[string]dispatch.Target
-	Access   Access
-	Log      *AccessLog // nil: none
-	Counters *Counters
+	Name       string
+	Pools      map[string]dispatch.Target
+	Access     Access
+	Log        *AccessLog // nil: none
+	Counters   *Counters
+	RouteStats RouteStats
 	// ACME has the stores whose http-01 challenges this service answers.
 	ACME []*certs.Store
 }
 
 // Counters are a service's counters, which outlive reloads.
 type Counters struct {
-	traffic           httpstats.Traffic
-	faults            httpstats.FaultCounters
-	connections       breaker.Breaker
-	accepted          atomic.Uint64
-	active            atomic.Int64
-	bytesIn, bytesOut atomic.Uint64
+	traffic                  httpstats.Traffic
+	faults                   httpstats.FaultCounters
+	connections              breaker.Breaker
+	accepted, hiddenFailures atomic.Uint64
+	active                   atomic.Int64
+	bytesIn, bytesOut        atomic.Uint64
 }
 
 // AcquireConn implements listener.Service.
@@ -78,12 +79,22 @@ func (s *Service) AdmitClient(client netip.Addr) bool {
 	return admitted
 }
 
+// refusals are the faults in which fwd chose not to serve, as opposed to those of a backend or a broken client.
+var refusals = []string{
+	denied.Cause, rateLimited.Cause, noRoute.Cause, "too_large", "too_many_connections", "connection_refused",
+	"no_backend", "backends_full", "no_connection", "too_many_active", "too_many_pending", "too_many_retries",
+}
+
 // FillStatus adds the service's counters to status.
 func (s *Service) FillStatus(status *admin.Service) {
 	c := s.Counters
 	status.TrackedFlows, status.FlowsTotal = c.connections.Count(), c.accepted.Load()
 	status.BytesIn, status.BytesOut = c.bytesIn.Load(), c.bytesOut.Load()
 	status.HTTP = &admin.HTTPService{HTTPTraffic: c.traffic.Status(), Active: int(c.active.Load()), Faults: c.faults.Status()}
+	status.HTTP.HiddenFailures, status.HTTP.Routes = c.hiddenFailures.Load(), s.RouteStats.status(s.Routes)
+	for _, cause := range refusals {
+		status.HTTP.Refused += status.HTTP.Faults[cause]
+	}
 	if s.Log != nil {
 		status.HTTP.AccessLogLost = s.Log.Lost()
 	}

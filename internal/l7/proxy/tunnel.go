@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"context"
+	"sync"
 
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/wire/httpmsg"
@@ -14,24 +15,25 @@ func (r *request) tunnel(attempt *dispatch.Attempt) error {
 		return r.noteWriteError(err)
 	}
 	defer context.AfterFunc(attempt.Context(), func() { client.Close() })()
-	inbound := make(chan int64)
-	go func() { inbound <- r.relayTunnel(attempt.Tunnel, client, attempt) }()
-	r.bytesOut = r.relayTunnel(client, attempt.Tunnel, attempt)
-	r.bytesIn.Store(<-inbound)
+	var inbound sync.WaitGroup
+	inbound.Go(func() {
+		r.relayTunnel(attempt.Tunnel, client, attempt, func(n int) { r.countIn(n); attempt.CountBytes(n, 0) })
+	})
+	r.relayTunnel(client, attempt.Tunnel, attempt, func(n int) { r.countOut(n); attempt.CountBytes(0, n) })
+	inbound.Wait()
 	r.fault = attempt.CancelCause()
 	return nil
 }
 
 // relayTunnel is copyTunnel, except that a panic cancels the attempt, which closes both
 // connections.
-func (r *request) relayTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt) (total int64) {
-	attempt.Contain(func() { total = r.copyTunnel(to, from, attempt) })
-	return total
+func (r *request) relayTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt, count func(bytes int)) {
+	attempt.Contain(func() { r.copyTunnel(to, from, attempt, count) })
 }
 
 // copyTunnel relays one direction. It passes EOF on as a half-close, and closes
 // both connections after an error.
-func (r *request) copyTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt) (total int64) {
+func (r *request) copyTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt, count func(bytes int)) {
 	// Most tunnels are idle most of the time, so the large buffer is held only while data flows.
 	small := make([]byte, 1024)
 	var large *httpmsg.Buffer
@@ -45,7 +47,7 @@ func (r *request) copyTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt)
 			err = denied
 		} else if n > 0 {
 			attempt.MarkProgress()
-			total += int64(n)
+			count(n)
 			if _, writeErr := to.Write(buffer[:n]); writeErr != nil {
 				err = writeErr
 			}
@@ -58,13 +60,13 @@ func (r *request) copyTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt)
 		}
 		if httpmsg.IsEOF(err) {
 			if err = to.CloseWrite(); err == nil {
-				return total
+				return
 			}
 		}
 		if err != nil {
 			to.Close()
 			from.Close()
-			return total
+			return
 		}
 	}
 }
