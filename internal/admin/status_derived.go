@@ -3,6 +3,7 @@ package admin
 import (
 	"slices"
 	"strings"
+	"time"
 )
 
 // BackendStates lists the values of Backend.State, the most severe first.
@@ -14,6 +15,89 @@ func (b *Backend) StateWithReason() string {
 		return b.State + " (" + b.DrainReason + ")"
 	}
 	return b.State
+}
+
+// failureMemory is how long a failed request marks its backend.
+const failureMemory = 30 * time.Second
+
+// IsDown includes an ejection.
+func (b *Backend) IsDown() bool { return b.State == "down" || b.State == "ejected" }
+
+// Fault says how the backend has lately failed clients, whatever its checks say. It is empty if it has not.
+func (b *Backend) Fault(now time.Time) string {
+	if b.Problem == "" && b.HTTP != nil && b.HTTP.LastFailure != nil && now.Sub(b.HTTP.LastFailure.At) < failureMemory {
+		return "a request failed: " + b.HTTP.LastFailure.Reason
+	}
+	return b.Problem
+}
+
+// AtFault reports whether the backend is down, or fails clients.
+func (b *Backend) AtFault(now time.Time) bool { return b.IsDown() || b.Fault(now) != "" }
+
+// Severity ranks how much an operator needs to see a backend. It is 0 for one that serves or stands by as planned.
+func (b *Backend) Severity(now time.Time) int {
+	switch {
+	case b.IsDown():
+		return 3
+	case b.AtFault(now):
+		return 2
+	case b.Held, b.State == "draining", b.State == "drained":
+		return 1
+	}
+	return 0
+}
+
+// StateReason says why the backend is in its state. A check does not explain an ejection, a drain or a hold.
+func (b *Backend) StateReason() string {
+	var reasons []string
+	checkExplains := b.LastCheck != nil && !b.LastCheck.OK
+	if last := len(b.Transitions) - 1; last >= 0 && (b.State == "ejected" || b.DrainReason != "" || b.Held || b.State == "down" && !checkExplains) {
+		reasons = append(reasons, b.Transitions[last].Reason)
+	}
+	if b.LastCheck != nil {
+		reasons = append(reasons, b.LastCheck.Reason)
+	}
+	if reasons == nil {
+		return "unchecked"
+	}
+	return strings.Join(reasons, "; ")
+}
+
+// Errors counts the requests and handshakes that failed at the backend.
+func (b *Backend) Errors() (n uint64) {
+	if b.HTTP != nil {
+		n = b.HTTP.Failures
+	}
+	if b.Handshakes != nil {
+		n += b.Handshakes.Failed
+	}
+	return n
+}
+
+// Errors counts the responses with a status of 5xx, or the handshakes that failed.
+func (s *Service) Errors() uint64 {
+	if s.HTTP != nil {
+		return s.HTTP.Responses["5xx"]
+	} else if s.Handshakes != nil {
+		return s.Handshakes.Failed
+	}
+	return 0
+}
+
+// PoolNames lists the service's pool and those of its routes.
+func (s *Service) PoolNames() (names []string) {
+	if s.Pool != "" {
+		names = append(names, s.Pool)
+	}
+	if s.HTTP != nil {
+		for _, route := range s.HTTP.Routes {
+			for _, pool := range route.Pools {
+				names = append(names, pool.Name)
+			}
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 // ServingCount counts the backends that take new flows.

@@ -1,18 +1,13 @@
 package screen
 
 import (
-	"fmt"
+	"maps"
 	"slices"
-	"strings"
-	"time"
 
 	"example.com/fwd/internal/admin"
 )
 
-// certificateWarning is how long before a certificate expires the screen warns of it.
-const certificateWarning = 7 * 24 * time.Hour
-
-// http adds the totals of the http services, and warnings about their certificates.
+// http adds the totals of the http services.
 func (r *renderer) http(add addFunc) {
 	responses, faults := sumHTTP(r.now)
 	responsesBefore, faultsBefore := sumHTTP(r.before)
@@ -20,22 +15,12 @@ func (r *renderer) http(add addFunc) {
 		add("requests", normal, r.counterLines(responses, responsesBefore)...)
 	}
 	if len(faults) > 0 {
-		add("faults", normal, r.counterLines(faults, faultsBefore)...)
-	}
-	var warnings []string
-	for _, s := range r.now.Services {
-		if s.HTTP == nil {
-			continue
+		st := normal
+		if r.seconds > 0 && !maps.Equal(faults, faultsBefore) {
+			st = yellow
 		}
-		for _, c := range s.HTTP.Certificates {
-			if names := strings.Join(c.Names, " "); c.NotAfter.IsZero() {
-				warnings = append(warnings, fmt.Sprintf("%s has no certificate for %s yet; see the log", s.Name, names))
-			} else if c.NotAfter.Sub(r.now.At) < certificateWarning {
-				warnings = append(warnings, fmt.Sprintf("the certificate of %s for %s ends at %s", s.Name, names, c.NotAfter.Format(time.RFC3339)))
-			}
-		}
+		add("faults", st, r.counterLines(faults, faultsBefore)...)
 	}
-	add("tls", yellow, warnings[:r.capLines(len(warnings))]...)
 }
 
 func sumHTTP(status *admin.Status) (responses, faults map[string]uint64) {
@@ -54,17 +39,36 @@ func sumHTTP(status *admin.Status) (responses, faults map[string]uint64) {
 	return responses, faults
 }
 
-var requestsHeading = headings(">REQ/S")[0]
-
-// withRequests inserts the REQ/S cell before a row's last cell, if any service has mode http.
-func (r *renderer) withRequests(cells row, requests cell) row {
-	if !r.hasHTTP {
-		return cells
+// withOptional inserts the REQ/S and ERRORS cells before a row's last cell, if the screen has those columns.
+func (r *renderer) withOptional(cells row, requests, errors cell) row {
+	if r.hasHTTP {
+		cells = slices.Insert(cells, len(cells)-1, requests)
 	}
-	return slices.Insert(cells, len(cells)-1, requests)
+	if r.hasErrors {
+		cells = slices.Insert(cells, len(cells)-1, errors)
+	}
+	return cells
 }
 
-func (r *renderer) requestRate(now, before uint64) cell { return numberCell(r.rate(now, before)) }
+func (r *renderer) tableHeadings(titles ...string) row {
+	optional := headings(">REQ/S", ">ERRORS")
+	return r.withOptional(headings(titles...), optional[0], optional[1])
+}
+
+func hasErrors(status *admin.Status) bool {
+	return slices.ContainsFunc(status.Services, func(s admin.Service) bool { return s.Errors() > 0 }) ||
+		slices.ContainsFunc(status.Pools, func(p admin.Pool) bool {
+			return slices.ContainsFunc(p.Backends, func(b admin.Backend) bool { return b.Errors() > 0 })
+		})
+}
+
+// ifMeasured returns a number, or a dash.
+func ifMeasured(measured bool, number string) cell {
+	if !measured {
+		number = "-"
+	}
+	return numberCell(number)
+}
 
 func serviceRequests(s *admin.Service) uint64 {
 	if s.HTTP == nil {

@@ -3,13 +3,19 @@ package screen
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 
 	"example.com/fwd/internal/admin"
 )
 
 // renderFleet returns the lines of a screen with a row for each node.
-func renderFleet(fleet *admin.Fleet, layout Layout) []string {
+func renderFleet(status *admin.Status, layout Layout) []string {
+	fleet := status.Fleet
+	// A summary has 0 for what none of the services measures.
+	rate := func(n uint64, ofHTTP bool) string {
+		return ifMeasured(n > 0 || slices.ContainsFunc(status.Services, func(s admin.Service) bool { return ofHTTP == (s.HTTP != nil) }), formatSI(n)).text
+	}
 	rows := []row{headings("NODE", "VERSION", "CONFIG", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", ">REQ/S", "STATE")}
 	for _, node := range fleet.Nodes {
 		name, config, state := node.Address, textCell(normal, cmp.Or(node.Config, "-")), textCell(red, node.Contact+": "+node.Problem)
@@ -21,7 +27,7 @@ func renderFleet(fleet *admin.Fleet, layout Layout) []string {
 			config = textCell(yellow, node.Config+" (differs)")
 		}
 		if s := node.Summary; s != nil {
-			figures = []string{formatSI(s.OpenFlows), formatSI(s.FlowRate), formatSI(s.PacketRate), formatSI(s.BitRate), formatSI(s.RequestRate)}
+			figures = []string{formatSI(s.OpenFlows), formatSI(s.FlowRate), rate(s.PacketRate, false), formatSI(s.BitRate), rate(s.RequestRate, true)}
 			state = textCell(verdictStyles[s.State], strings.TrimSuffix(cmp.Or(readiness[s.State], "not ready")+": "+s.Reason, ": "))
 			if s.EtcdVersion > 0 {
 				config.text = fmt.Sprintf("etcd %d, %s", s.EtcdVersion, config.text)

@@ -25,6 +25,7 @@ type renderer struct {
 	now, before *admin.Status
 	seconds     float64 // between the two; 0 when there are no rates
 	hasHTTP     bool    // some service has mode http
+	hasErrors   bool    // some service or backend has had one
 }
 
 // render returns the lines of a screen. It shows rates only if both samples come from the same
@@ -35,14 +36,17 @@ func render(now, before *admin.Status, layout Layout) []string {
 		r.seconds = max(now.At.Sub(before.At).Seconds(), 0)
 	}
 	r.hasHTTP = slices.ContainsFunc(now.Services, func(s admin.Service) bool { return s.HTTP != nil })
-	r.table(r.summary()...)
+	r.hasErrors = hasErrors(now)
 	const tableOverhead = 4 // two blank lines and two headings
+	const minTableLines = 6
+	summary := r.summary()
+	r.table(append(r.verdict(min(layout.Height/3, layout.Height-len(summary)-tableOverhead-minTableLines-1)), summary...)...)
 	services, pools := len(now.Services), len(now.Pools)
 	for _, pool := range now.Pools {
 		pools += len(pool.Backends)
 	}
 	// If not everything fits, the services get a third of the lines, or whatever the pools leave.
-	if maxLines := max(layout.Height-len(r.lines)-tableOverhead, 6); layout.Height > 0 && services+pools > maxLines {
+	if maxLines := max(layout.Height-len(r.lines)-tableOverhead, minTableLines); layout.Height > 0 && services+pools > maxLines {
 		services = min(services, max(maxLines/3, maxLines-pools))
 		pools = maxLines - services
 	}
@@ -71,6 +75,9 @@ func (r *renderer) capLines(n int) int {
 	return min(n, max(r.Height/12, 1))
 }
 
+// labelWidth is that of the summary's first column, at its widest.
+const labelWidth = len("interface  ")
+
 // addFunc adds lines to the summary, with a label beside the first.
 type addFunc func(label string, st style, lines ...string)
 
@@ -86,7 +93,6 @@ func (r *renderer) summary() (rows []row) {
 		window = ", rates over " + s.At.Sub(r.before.At).Round(10*time.Millisecond).String()
 	}
 	add("fwd", normal, fmt.Sprintf("%s, pid %d, up %s%s", s.Version, s.PID, formatAge(s.At.Sub(s.StartedAt)), window))
-	r.verdict(add)
 	if s.Config.RolledBackTo != 0 {
 		add("config", yellow, fmt.Sprintf("rolled back to revision %d, in place of %s", s.Config.RolledBackTo, s.Config.File))
 	} else {
@@ -121,33 +127,6 @@ func (r *renderer) summary() (rows []row) {
 		add("events", normal, r.counterLines(s.Events, r.before.Events)...)
 	}
 	return rows
-}
-
-var verdictStyles = map[admin.State]style{admin.Serving: green, admin.Degraded: yellow, admin.Failing: red}
-
-// verdict puts the gravest reason beside the state, and as many others as fit below it.
-func (r *renderer) verdict(add addFunc) {
-	node := r.now.Node
-	if node.State == "" { // from a fwd that is too old to have one
-		if r.now.NotReady != "" {
-			add("not ready", red, r.now.NotReady)
-		}
-		return
-	}
-	text, shown := string(node.State), node.Reasons[:r.capLines(len(node.Reasons))]
-	if node.State == admin.Failing {
-		text += ", so not ready"
-	}
-	if hidden := len(node.Reasons) - len(shown); hidden > 0 {
-		text += fmt.Sprintf(" (--all has %s)", Count(hidden, "more reason"))
-	}
-	if len(shown) > 0 {
-		text, shown = text+": "+shown[0].Text, shown[1:]
-	}
-	add("state", verdictStyles[node.State], text)
-	for _, reason := range shown {
-		add("", verdictStyles[reason.State], reason.Text)
-	}
 }
 
 // untracked describes the services with tracking: on_change, and those that still have slots from it.
@@ -229,7 +208,7 @@ func (r *renderer) workers() (lines []string) {
 
 // counterLines lists counters, the fastest rising first, wrapped to the width of the screen.
 func (r *renderer) counterLines(now, before map[string]uint64) (lines []string) {
-	const margin = len("interface  ") + len(", and 99 more")
+	const margin = labelWidth + len(", and 99 more")
 	if len(now) == 0 {
 		return []string{"none"}
 	}

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"example.com/fwd/internal/admin"
 )
@@ -40,17 +41,17 @@ func (r *renderer) services(maxLines int) {
 	for _, s := range r.before.Services {
 		previous[s.Name] = s
 	}
-	rows := []row{nil, slices.Concat(r.withRequests(headings("SERVICE", "MODE", "POOL", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", "STATE"), requestsHeading), headings("LISTEN"))}
+	rows := []row{nil, append(r.tableHeadings("SERVICE", "MODE", "POOL", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", "STATE"), headings("LISTEN")...)}
 	for _, s := range topN(all, maxLines, compareServices) {
 		name, before := s.Name, previous[s.Name]
 		if s.Removed {
 			name += " (removed)"
 		}
-		cells := r.withRequests(row{
-			textCell(bold, name), textCell(normal, s.Mode), textCell(normal, s.Pool), numberCell(formatSI(s.TrackedFlows)), numberCell(r.rate(s.FlowsTotal, before.FlowsTotal)),
-			numberCell(r.rate(s.PacketsIn+s.PacketsOut, before.PacketsIn+before.PacketsOut)), r.bitRate(&s.Traffic, &before.Traffic),
+		cells := r.withOptional(row{
+			textCell(bold, name), textCell(normal, s.Mode), textCell(normal, cmp.Or(s.Pool, "-")), numberCell(formatSI(s.TrackedFlows)), numberCell(r.rate(s.FlowsTotal, before.FlowsTotal)),
+			ifMeasured(s.HTTP == nil, r.rate(s.PacketsIn+s.PacketsOut, before.PacketsIn+before.PacketsOut)), r.bitRate(&s.Traffic, &before.Traffic),
 			textCell(verdictStyles[s.State], string(s.State)),
-		}, r.requestRate(serviceRequests(s), serviceRequests(&before)))
+		}, ifMeasured(s.HTTP != nil, r.rate(serviceRequests(s), serviceRequests(&before))), ifMeasured(s.HTTP != nil || s.Handshakes != nil, formatSI(s.Errors())))
 		rows = append(rows, append(cells, textCell(normal, s.Protocol+" "+strings.Join(s.Listen, " "))))
 	}
 	if len(all) > maxLines {
@@ -68,14 +69,9 @@ type poolBackend struct {
 	*admin.Backend
 }
 
-// severity ranks a backend's state, from 0 for up to the highest for down.
-func severity(b *admin.Backend) int {
-	return len(admin.BackendStates) - 1 - slices.Index(admin.BackendStates, b.State)
-}
-
-func poolSeverity(p *admin.Pool) (worst int) {
+func poolSeverity(p *admin.Pool, now time.Time) (worst int) {
 	for i := range p.Backends {
-		worst = max(worst, severity(&p.Backends[i]))
+		worst = max(worst, p.Backends[i].Severity(now))
 	}
 	if p.Panic || p.ServingCount() == 0 || len(p.Unresolved) > 0 {
 		worst += len(admin.BackendStates)
@@ -83,22 +79,23 @@ func poolSeverity(p *admin.Pool) (worst int) {
 	return worst
 }
 
-// pools adds the table of pools and backends. If they do not all fit, it keeps first the
-// unhealthy ones and then the busiest.
+// pools adds the table of pools and backends. If they do not all fit, it keeps first those
+// that are down, failing or drained, and then the busiest.
 func (r *renderer) pools(maxLines int) {
-	all, backends := r.now.Pools, 0
+	all, backends, notable, now := r.now.Pools, 0, 0, r.now.At
 	inState := map[string]int{}
 	severities := map[string]int{}
 	for i, p := range all {
-		backends, severities[p.Name] = backends+len(p.Backends), poolSeverity(&all[i])
+		backends, severities[p.Name] = backends+len(p.Backends), poolSeverity(&all[i], now)
 		for _, b := range p.Backends {
 			inState[b.State]++
+			notable += min(b.Severity(now), 1)
 		}
 	}
 	shown, truncated := len(all), len(all)+backends > maxLines
 	if truncated {
 		maxLines--
-		shown = min(shown, max(maxLines-inState["down"]-inState["ejected"], (maxLines+1)/2))
+		shown = min(shown, max(maxLines-notable, (maxLines+1)/2))
 	}
 	pools := topN(all, shown, func(a, b *admin.Pool) int { return severities[b.Name] - severities[a.Name] })
 	var candidates []poolBackend
@@ -108,11 +105,11 @@ func (r *renderer) pools(maxLines int) {
 		}
 	}
 	chosen := topN(candidates, maxLines-len(pools), func(a, b *poolBackend) int {
-		return cmp.Or(severity(b.Backend)-severity(a.Backend), b.OpenFlows-a.OpenFlows)
+		return cmp.Or(b.Severity(now)-a.Severity(now), b.OpenFlows-a.OpenFlows)
 	})
 
 	previous := r.previousBackends()
-	rows := []row{nil, r.withRequests(headings("POOL", "STATE", ">SHARE", ">OPEN", ">TOTAL", ">NEW/S", ">BIT/S", "LAST CHECK; NEXT HOP"), requestsHeading)}
+	rows := []row{nil, r.tableHeadings("POOL", "STATE", ">SHARE", ">OPEN", ">TOTAL", ">NEW/S", ">BIT/S", "LAST CHECK; NEXT HOP")}
 	for _, p := range pools {
 		rows = append(rows, r.poolRow(p, previous))
 		for ; len(chosen) > 0 && chosen[0].pool == p; chosen = chosen[1:] {
@@ -158,8 +155,8 @@ func (r *renderer) loadCells(open int, now, before *admin.Traffic) row {
 
 func (r *renderer) poolRow(p *admin.Pool, previous map[backendKey]admin.Backend) row {
 	var now, before admin.Traffic
-	var requests, requestsBefore uint64
-	open, up := 0, 0
+	var requests, requestsBefore, errors uint64
+	open, up, faulty, countsErrors := 0, 0, 0, false
 	for _, b := range p.Backends {
 		old := previous[backendKey{p.Name, b.Address}]
 		now.FlowsTotal, before.FlowsTotal = now.FlowsTotal+b.FlowsTotal, before.FlowsTotal+min(old.FlowsTotal, b.FlowsTotal)
@@ -167,16 +164,23 @@ func (r *renderer) poolRow(p *admin.Pool, previous map[backendKey]admin.Backend)
 		now.BytesOut, before.BytesOut = now.BytesOut+b.BytesOut, before.BytesOut+min(old.BytesOut, b.BytesOut)
 		requests, requestsBefore = requests+backendRequests(&b), requestsBefore+min(backendRequests(&old), backendRequests(&b))
 		open += b.OpenFlows
+		errors, countsErrors = errors+b.Errors(), countsErrors || b.HTTP != nil || b.Handshakes != nil
 		if b.State == "up" {
 			up++
+			if b.AtFault(r.now.At) {
+				faulty++
+			}
 		}
 	}
 	state := textCell(bold, fmt.Sprintf("%d/%d up", up, len(p.Backends)))
-	if up == 0 {
+	if faulty > 0 {
+		state.text += fmt.Sprintf(", %d failing", faulty)
+	}
+	if up == faulty {
 		state.style = red
 	}
 	cells := slices.Concat(row{textCell(bold, p.Name), state, {}}, r.loadCells(open, &now, &before), row{poolNote(p)})
-	return r.withRequests(cells, r.requestRate(requests, requestsBefore))
+	return r.withOptional(cells, ifMeasured(p.HTTP != nil, r.rate(requests, requestsBefore)), ifMeasured(countsErrors, formatSI(errors)))
 }
 
 func poolNote(p *admin.Pool) cell {
@@ -200,23 +204,15 @@ func poolNote(p *admin.Pool) cell {
 }
 
 func (r *renderer) backendRow(b *admin.Backend, before admin.Backend) row {
-	name, note, noteStyle := b.Name, "unchecked", normal
+	name, note, noteStyle, stateStyle := b.Name, b.StateReason(), normal, stateStyles[b.State]
 	if b.Name != b.Address {
 		name += " (" + b.Address + ")"
 	}
-	if b.LastCheck != nil {
-		note = b.LastCheck.Reason
-		if !b.LastCheck.OK {
-			noteStyle = red
-		}
+	if b.LastCheck != nil && !b.LastCheck.OK {
+		noteStyle = red
 	}
-	// A health check does not explain these states, so show the last transition's reason.
-	if last := len(b.Transitions) - 1; last >= 0 && (b.State == "ejected" || b.DrainReason != "" || b.State == "down" && b.LastCheck == nil) {
-		if b.LastCheck == nil {
-			note = b.Transitions[last].Reason
-		} else {
-			note = b.Transitions[last].Reason + "; " + note
-		}
+	if fault := b.Fault(r.now.At); fault != "" && !b.IsDown() {
+		note, noteStyle, stateStyle = fault+"; "+note, red, red
 	}
 	if b.Overruled != "" {
 		note = b.Overruled + "; here: " + note
@@ -230,7 +226,8 @@ func (r *renderer) backendRow(b *admin.Backend, before admin.Backend) row {
 	if b.NextHop != "" {
 		note += "; " + b.NextHop
 	}
-	cells := slices.Concat(row{textCell(normal, "  "+name), textCell(stateStyles[b.State], b.State), numberCell(formatPercent(b.Share))},
+	cells := slices.Concat(row{textCell(normal, "  "+name), textCell(stateStyle, b.State), numberCell(formatPercent(b.Share))},
 		r.loadCells(b.OpenFlows, &b.Traffic, &before.Traffic), row{textCell(noteStyle, note)})
-	return r.withRequests(cells, r.requestRate(backendRequests(b), backendRequests(&before)))
+	return r.withOptional(cells, ifMeasured(b.HTTP != nil, r.rate(backendRequests(b), backendRequests(&before))),
+		ifMeasured(b.HTTP != nil || b.Handshakes != nil, formatSI(b.Errors())))
 }

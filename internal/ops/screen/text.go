@@ -6,21 +6,51 @@ import (
 	"strings"
 	"time"
 	"unicode"
-	"unicode/utf8"
+
+	"golang.org/x/text/width"
+
+	"example.com/fwd/internal/sys/printable"
 )
 
-// Escape replaces control characters and other unprintable ones with Go escapes, so that text
-// from outside cannot control the terminal.
-func Escape(text string) string {
-	var out strings.Builder
+// Escape spells out control characters, so that text from outside cannot control the terminal.
+func Escape(text string) string { return printable.Escape(text) }
+
+// columns returns how much of a terminal's line a text takes.
+func columns(text string) (n int) {
 	for _, c := range text {
-		if unicode.IsPrint(c) {
-			out.WriteRune(c)
-		} else {
-			out.WriteString(strings.Trim(strconv.QuoteRune(c), "'"))
+		switch kind := width.LookupRune(c).Kind(); {
+		case unicode.In(c, unicode.Mn, unicode.Me, unicode.Cf):
+		case kind == width.EastAsianWide, kind == width.EastAsianFullwidth:
+			n += 2
+		default:
+			n++
 		}
 	}
-	return out.String()
+	return n
+}
+
+// fit returns the longest start of a text that takes at most limit columns.
+func fit(text string, limit int) string {
+	for i, c := range text {
+		limit -= columns(string(c))
+		if limit < 0 {
+			return text[:i]
+		}
+	}
+	return text
+}
+
+// wrap breaks a text into lines, at spaces where it has any. A limit under 2 is none.
+func wrap(text string, limit int) (lines []string) {
+	text = Escape(text)
+	for limit >= 2 && columns(text) > limit {
+		line := fit(text, limit)
+		if space := strings.LastIndexByte(line, ' '); space > len(line)/2 {
+			line = line[:space]
+		}
+		lines, text = append(lines, line), strings.TrimPrefix(text[len(line):], " ")
+	}
+	return append(lines, text)
 }
 
 // style is the parameter of an ANSI SGR escape sequence.
@@ -73,7 +103,7 @@ func (p *page) table(rows ...row) {
 				widths = append(widths, 0)
 			}
 			if i < len(cells)-1 || c.right {
-				widths[i] = max(widths[i], utf8.RuneCountInString(c.text))
+				widths[i] = max(widths[i], columns(c.text))
 			}
 		}
 	}
@@ -87,26 +117,26 @@ func (p *page) line(cells row, widths []int) string {
 	var out strings.Builder
 	column, start := 0, 0
 	for i, c := range cells {
-		text, at := []rune(c.text), start
+		text, at := c.text, start
 		start += widths[i] + gap
 		if c.right {
-			at += widths[i] - len(text)
+			at += widths[i] - columns(text)
 		}
 		if len(text) == 0 {
 			continue
 		}
-		if p.Width > 0 && at+len(text) > p.Width {
+		if p.Width > 0 && at+columns(text) > p.Width {
 			if at >= p.Width {
 				break
 			}
-			text = append(text[:p.Width-at-1], '…')
+			text = fit(text, p.Width-at-1) + "…"
 		}
 		out.WriteString(strings.Repeat(" ", at-column))
-		column = at + len(text)
+		column = at + columns(text)
 		if p.Colour && c.style != normal {
-			out.WriteString("\x1b[" + string(c.style) + "m" + string(text) + "\x1b[0m")
+			out.WriteString("\x1b[" + string(c.style) + "m" + text + "\x1b[0m")
 		} else {
-			out.WriteString(string(text))
+			out.WriteString(text)
 		}
 	}
 	return out.String()

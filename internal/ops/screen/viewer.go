@@ -42,6 +42,9 @@ type Viewer struct {
 // Sample asks for the status once.
 func (v Viewer) Sample(ctx context.Context) (admin.Status, error) {
 	status, err := v.Fetch(ctx)
+	if status.Warnings == nil { // an older fwd lists none
+		status.Warnings = status.ListWarnings()
+	}
 	switch {
 	case err != nil:
 	case v.Pool != "":
@@ -64,7 +67,7 @@ func (v Viewer) Part(status admin.Status) any {
 
 func (v Viewer) render(now, before *admin.Status, layout Layout) []string {
 	if v.Fleet {
-		return renderFleet(now.Fleet, layout)
+		return renderFleet(now, layout)
 	}
 	return render(now, before, layout)
 }
@@ -75,7 +78,7 @@ func filterByPool(status *admin.Status, pool string) error {
 		return fmt.Errorf("no pool is named %q; fwd status --all lists them", pool)
 	}
 	status.Pools = status.Pools[at : at+1]
-	status.Services = slices.DeleteFunc(status.Services, func(s admin.Service) bool { return s.Pool != pool })
+	status.Services = slices.DeleteFunc(status.Services, func(s admin.Service) bool { return !slices.Contains(s.PoolNames(), pool) })
 	return nil
 }
 
@@ -86,7 +89,9 @@ func (v Viewer) Show(ctx context.Context) error {
 		return err
 	}
 	now := before
-	hasTraffic := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool { return s.Traffic != admin.Traffic{} })
+	hasTraffic := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool {
+		return s.Traffic != admin.Traffic{} || s.HTTP != nil && len(s.HTTP.Faults) > 0
+	})
 	if hasTraffic && !v.Fleet || v.Interval > 0 {
 		completed := concurrent.Sleep(ctx, cmp.Or(v.Interval, defaultSampleInterval), nil)
 		if completed {
