@@ -15,7 +15,7 @@ function roundUp(n) {
   return power * [1, 2, 4, 6, 8, 10].find((step) => step * power >= n);
 }
 
-// Chart draws series of rates. A series is {label, colour, value(status)}.
+// Chart draws series of rates. A series is {label, colour, value(status)}; NaN is not measured.
 export class Chart {
   #series;
   #points = [];
@@ -52,13 +52,13 @@ export class Chart {
     const points = this.#points;
     const last = points.at(-1);
     const span = Math.max(last.at - points[0].at, minSpan);
-    const top = roundUp(Math.max(1, ...points.flatMap((point) => point.values ?? [])));
+    const top = roundUp(Math.max(1, ...points.flatMap((point) => point.values ?? []).filter(Number.isFinite)));
     const x = (point) => width * (1 - (last.at - point.at) / span);
-    const runs = [[]];
-    for (const point of points) point.values ? runs.at(-1).push(point) : runs.push([]);
 
     const paths = [svgElement("path", { class: "grid", d: [0, height / 2, height].map((y) => `M0 ${y}H${width}`).join("") })];
     this.#series.forEach(({ colour }, i) => {
+      const runs = [[]];
+      for (const point of points) Number.isFinite(point.values?.[i]) ? runs.at(-1).push(point) : runs.push([]);
       for (const run of runs.filter((run) => run.length > 1)) {
         const line = "M" + run.map((point) => `${x(point).toFixed(1)} ${(height * (1 - point.values[i] / top)).toFixed(1)}`).join("L");
         paths.push(svgElement("path", { class: `area ${colour}`, d: `${line}V${height}H${x(run[0])}Z` }), svgElement("path", { class: `line ${colour}`, d: line }));

@@ -1,32 +1,8 @@
-import { byId, count, duration, element, numberColumn, percent, formatSI, stateLabel, table, update } from "./dom.js";
+import { byId, count, duration, element, formatSI, heading, numberColumn, percent, stateLabel, table, update } from "./dom.js";
+import { paginate } from "./pager.js";
 
-const [maxNotices, maxServices, maxTransitions] = [5, 200, 50];
-const burstSpan = 5000; // milliseconds
-
-export function setBadge(colour, text) {
-  byId("verdict").className = `badge ${colour}`;
-  update(byId("verdict"), text);
-  document.title = `${text} · fwd ${location.host}`;
-}
-
-// The best first.
-const verdicts = {
-  serving: { colour: "good", badge: "Forwarding" },
-  degraded: { colour: "warn", badge: "Forwarding, degraded" },
-  failing: { colour: "bad", badge: "Not ready" },
-};
-const gravity = (service) => Object.keys(verdicts).indexOf(service.state);
-
-function drawHeader(status) {
-  const found = (status.node.reasons ?? []).map(({ text }) => `${text[0].toUpperCase()}${text.slice(1)}.`);
-  const failed = status.pools.flatMap((pool) => pool.backends).filter((b) => b.state === "down" || b.state === "ejected").length;
-  const { colour, badge } = verdicts[status.node.state];
-  setBadge(colour, badge + (failed > 0 ? `, ${count(failed, "backend")} down` : ""));
-  if (found.length > maxNotices) found.splice(maxNotices, Infinity, `And ${count(found.length - maxNotices, "more problem")}.`);
-  update(byId("notices"), ...found.map((text) => element("p", "notice", text)));
-  const uptime = duration(Date.parse(status.at) - Date.parse(status.started_at));
-  update(byId("about"), `${location.host} · ${status.version} · up ${uptime} · ${count(status.config.reloads, "reload")}`);
-}
+const [maxTransitions, rowsPerPage] = [50, 8];
+const [burstSpan, week] = [5000, 7 * 86_400_000]; // milliseconds
 
 // A node without a summary is never shown as well, and has no figures.
 function readiness({ contact, summary }) {
@@ -35,38 +11,24 @@ function readiness({ contact, summary }) {
   return summary.state === "serving" ? ["good", "ready"] : ["warn", "ready, but degraded"];
 }
 
-function drawFleet({ fleet }) {
+function drawFleet({ fleet, services }) {
   byId("fleet").hidden = !fleet?.nodes;
   if (!fleet?.nodes) return;
   const differs = (node) => node.config && node.config !== fleet.nodes[0].config;
   const config = (node) => (node.summary?.etcd_version ? `etcd ${node.summary.etcd_version}, ` : "") + (node.config ?? "–") + (differs(node) ? " (differs)" : "");
+  // A summary has 0 for what none of the services measures.
+  const unmeasured = { request_rate: !services.some((s) => s.http), packet_rate: services.every((s) => s.http) };
+  const figure = (node, field) => (unmeasured[field] && !node.summary?.[field] ? NaN : node.summary?.[field]);
   update(byId("nodes"), table([
     { title: "Node", text: (node) => node.address + (node.contact === "self" ? " (this)" : "") },
     { title: "State", text: (node) => readiness(node)[1], colour: (node) => readiness(node)[0] },
-    { title: "Version", text: (node) => node.version ?? "–" },
-    { title: "Configuration", text: config, colour: (node) => (differs(node) ? "warn" : "") },
+    { title: "Version", kind: "detail", text: (node) => node.version ?? "–" },
+    { title: "Configuration", kind: "detail", text: config, colour: (node) => (differs(node) ? "warn" : "") },
     ...Object.entries({ Open: "open_flows", "New/s": "flow_rate", "Requests/s": "request_rate", "Packets/s": "packet_rate", "Bits/s": "bit_rate" })
-      .map(([title, field]) => numberColumn(title, (node) => node.summary?.[field])),
+      .map(([title, field]) => numberColumn(title, (node) => figure(node, field))),
     { title: "Reason", kind: "prose", text: (node) => node.problem ?? node.summary?.reason ?? "", colour: () => "soft" },
   ], fleet.nodes, ""));
   update(byId("fleet-drains"), ...(fleet.drains ? [`Drained in the fleet: ${fleet.drains.join(", ")}`] : []));
-}
-
-function drawServices({ services }) {
-  const busiest = new Set(services.toSorted((a, b) => gravity(b) - gravity(a) || b.tracked_flows - a.tracked_flows).slice(0, maxServices));
-  const rest = services.length - busiest.size;
-  update(byId("services"), table([
-    { title: "Service", text: (s) => s.name + (s.removed ? " (removed)" : "") },
-    { title: "State", text: (s) => s.state ?? "", colour: (s) => verdicts[s.state]?.colour ?? "" },
-    { title: "Mode", text: (s) => s.mode },
-    { title: "Pool", text: (s) => s.pool },
-    numberColumn("Flows", (s) => s.tracked_flows),
-    numberColumn("New/s", (s) => s.rate.flows),
-    ...(services.some((s) => s.http) ? [numberColumn("Requests/s", (s) => (s.http ? s.rate.requests : NaN))] : []),
-    numberColumn("Packets/s", (s) => (s.http ? NaN : s.rate.packetsIn + s.rate.packetsOut)),
-    numberColumn("Bits/s", (s) => s.rate.bitsIn + s.rate.bitsOut),
-    { title: "Listen", kind: "prose", text: (s) => `${s.protocol} ${s.listen.join(", ")}`, colour: () => "soft" },
-  ], services.filter((s) => busiest.has(s)), "There is no service."), element("p", "foot", ...(rest > 0 ? [`And ${count(rest, "quieter service")}.`] : [])));
 }
 
 // groupBursts folds the same transition of many backends into one entry, so that it does not
@@ -95,22 +57,41 @@ function drawTransitions(status) {
   update(byId("transitions"), ...(items.length > 0 ? items : [element("li", "soft", "No backend has changed state.")]));
 }
 
-function drawDrops({ drops, dropRates }) {
-  update(byId("drops"), table([
-    { title: "Reason", text: (reason) => reason },
-    { ...numberColumn("Per second", (reason) => dropRates[reason]), colour: (reason) => (dropRates[reason] > 0 ? "bad" : "") },
-    numberColumn("Total", (reason) => drops[reason]),
-  ], Object.keys(drops).sort((a, b) => dropRates[b] - dropRates[a] || drops[b] - drops[a]), "Nothing has been dropped."));
+// drawDrops lists the frames that were dropped, and each HTTP service's faults.
+function drawDrops({ dropped, services }) {
+  const rowsOf = ({ total, rate, recent }, where) => Object.keys(total).map((reason) => ({ reason, where, total: total[reason], rate: rate[reason], recent: recent[reason] }));
+  const rows = [...rowsOf(dropped, "packets"), ...services.filter((s) => s.http).flatMap((s) => rowsOf(s.faults, s.name))];
+  const [shown, pager] = paginate("drops", rows.sort((a, b) => b.recent - a.recent || b.total - a.total), rowsPerPage, "reason");
+  update(byId("drops"), heading("Refusals, faults and drops", pager), table([
+    { title: "Reason", kind: "wraps", text: (row) => element("span", "", `${row.reason} `, element("span", "soft", row.where)) },
+    { ...numberColumn("Per second", (row) => row.rate), colour: (row) => (row.recent > 0 ? "bad" : "") },
+    numberColumn("Total", (row) => row.total),
+  ], shown, "Nothing has been refused or dropped."));
+}
+
+const entry = (aside, colour, title, detail) => element("li", "", element("span", `when ${colour}`, aside), title, element("p", "soft", detail));
+
+function drawCertificates({ services, at }) {
+  const certificates = services
+    .flatMap((service) => (service.http?.certificates ?? []).map((c) => ({ ...c, service, left: Date.parse(c.not_after) - Date.parse(at) })))
+    .sort((a, b) => a.left - b.left);
+  byId("certificates").hidden = certificates.length === 0;
+  const [shown, pager] = paginate("certificates", certificates, rowsPerPage, "certificate");
+  update(byId("certificates"), heading("Certificates", pager), element("ol", "entries", ...shown.map(({ names, service, left, not_after: end }) => {
+    const title = (names ?? []).join(", ");
+    if (end.startsWith("0001")) return entry("not issued yet", "bad", title, service.name);
+    const [text, colour] = left <= 0 ? ["expired", "bad"] : [`expires in ${duration(left)}`, left < week ? "warn" : "soft"];
+    return entry(text, colour, title, `${service.name}, until ${end.slice(0, 10)}`);
+  })));
 }
 
 function drawRouters({ bgp }) {
-  byId("routers").parentNode.hidden = !bgp;
-  update(byId("routers"), table([
-    { title: "Router", text: (s) => s.peer || s.interface },
-    { title: "BGP", text: (s) => s.state, colour: (s) => (s.problem ? "bad" : "") },
-    { title: "BFD", text: (s) => s.bfd ?? "off", colour: (s) => (s.bfd === "down" ? "warn" : "") },
-    numberColumn("Routes", (s) => s.routes),
-  ], bgp?.sessions ?? [], ""));
+  byId("routers").hidden = !bgp;
+  if (!bgp) return;
+  const sessions = (bgp.sessions ?? []).map((s) => entry(s.state, s.state === "established" && !s.problem ? "good" : "bad", `${s.interface || s.peer} AS${s.asn}`,
+    element("span", s.bfd === "down" ? "warn" : "", [`${count(s.routes, "route")}, BFD ${s.bfd ?? "off"}`, s.problem || s.bfd_problem].filter(Boolean).join(": "))));
+  const withheld = bgp.withheld.length > 0 ? [element("span", "warn", `${bgp.withheld.length} withheld, such as ${bgp.withheld[0]}`)] : [];
+  update(byId("routers"), heading("Routers", element("span", "soft", `${bgp.announced.length} announced`), ...withheld), element("ol", "entries", ...sessions));
 }
 
 function drawDataplane({ flows, interfaces, workers }) {
@@ -128,5 +109,5 @@ function drawDataplane({ flows, interfaces, workers }) {
 }
 
 export function drawPanels(status) {
-  for (const draw of [drawHeader, drawFleet, drawServices, drawTransitions, drawDrops, drawRouters, drawDataplane]) draw(status);
+  for (const draw of [drawFleet, drawTransitions, drawDrops, drawCertificates, drawRouters, drawDataplane]) draw(status);
 }

@@ -1,93 +1,65 @@
-import { byId, count, element, numberColumn, percent, stateLabel, table, update } from "./dom.js";
+import { byId, duration, element, formatSI, heading, numberColumn, percent, stateLabel, sum, table, troubleColumn, update } from "./dom.js";
+import { paginate } from "./pager.js";
+import { isDown } from "./select.js";
 
-// The most severe first.
-const states = ["down", "ejected", "draining", "drained", "standby", "up"];
+// A backend that passes its checks and yet fails clients is shown as failing.
+const states = ["up", "standby", "drained", "draining", "failing", "ejected", "down"];
+const shownState = (backend) => (backend.state === "up" && backend.fault ? "failing" : backend.state);
+const stateText = (state) => (state === "failing" ? "up, failing" : state);
+
 const [backendsPerPage, poolsPerPage] = [15, 10];
 
-const severity = (backend) => states.length - 1 - states.indexOf(backend.state);
-
-// A health check does not explain an ejection or a drain, so those show the last transition's reason too.
-function reason(backend) {
-  const change = backend.transitions?.at(-1)?.reason;
-  const check = backend.last_check;
-  const checked = check && `${check.reason} (${(1000 * check.duration_seconds).toFixed(1)} ms)`;
-  if (backend.state === "up" || (backend.state === "down" && check)) return checked ?? "unchecked";
-  return [change, checked].filter(Boolean).join("; ");
+// A health check does not explain an ejection, a drain or a hold, so those show the last transition's reason too.
+function reason(b) {
+  const check = b.last_check;
+  const unexplained = b.state === "ejected" || b.drain_reason || b.held || (b.state === "down" && check?.ok !== false);
+  const change = unexplained && b.transitions?.at(-1)?.reason;
+  const checked = check ? `${check.reason} (${(1000 * check.duration_seconds).toFixed(1)} ms)` : !change && "unchecked";
+  return [
+    !isDown(b) && b.fault, b.overruled !== change && b.overruled, b.held && "waits for fwd enable", b.edited && `by command: ${b.edited}`,
+    change, checked, b.priority && `priority ${b.priority}`,
+  ].filter(Boolean).join("; ");
 }
 
-const marks = (backend) => [backend.edited && `by command: ${backend.edited}`, backend.held && "waits for fwd enable"];
+// In slow start a backend has only a part of its weight.
+const weight = (b) => (b.effective_weight > 0 && b.effective_weight < b.weight ? `${formatSI(b.effective_weight)} of ${b.weight}` : String(b.weight));
 
 const columns = (pool) => [
   { title: "Backend", text: (b) => (b.name === b.address ? b.name : `${b.name} (${b.address})`) },
-  { title: "State", text: (b) => stateLabel(b.state) },
+  { title: "State", text: (b) => stateLabel(shownState(b), stateText(shownState(b))) },
+  { title: "Reason", kind: "prose", text: reason, colour: (b) => (isDown(b) || b.fault || b.last_check?.ok === false ? "bad" : "soft") },
+  troubleColumn("Errors", "errors", "bad"),
+  ...(pool.http ? [troubleColumn("Hidden", "hidden", "warn")] : []),
+  { title: "Downtime", kind: "number", text: (b) => duration(1000 * b.downtime_seconds) },
+  { title: "Weight", kind: "number", text: weight },
   { title: "Share", kind: "number", text: (b) => percent(b.share ?? 0) },
   numberColumn("Open", (b) => b.open_flows),
-  numberColumn("New/s", (b) => b.rate.flows),
-  pool.http ? numberColumn("Requests/s", (b) => b.rate.requests) : numberColumn("Packets/s", (b) => b.rate.packetsIn + b.rate.packetsOut),
+  ...(pool.http ? [numberColumn("Req/s", (b) => b.rate.requests)] : []),
+  ...(pool.http && pool.backends.every((b) => Number.isNaN(b.total.packetsIn)) ? [] : [
+    numberColumn("New/s", (b) => b.rate.flows),
+    numberColumn("Pkt/s", (b) => sum([b.rate.packetsIn, b.rate.packetsOut])),
+  ]),
   numberColumn("Bits/s", (b) => b.rate.bitsIn + b.rate.bitsOut),
-  { title: "Last check", kind: "prose", text: (b) => [...marks(b), reason(b)].filter(Boolean).join("; "), colour: (b) => (b.last_check?.ok === false ? "bad" : "soft") },
 ];
 
-let latest = [];
-// The current page of each pool's backends, by pool name. The key "" is the list of pools.
-const pages = new Map();
-
-function paginate(list, items, size, noun) {
-  const last = Math.max(Math.ceil(items.length / size) - 1, 0);
-  const page = Math.min(pages.get(list) ?? 0, last);
-  const shown = items.slice(page * size, (page + 1) * size);
-  const button = (text, to) => {
-    const node = element("button", "", text);
-    Object.assign(node.dataset, { list, page: to });
-    node.disabled = to < 0 || to > last;
-    return node;
-  };
-  const range = `${page * size + 1}–${page * size + shown.length} of ${count(items.length, noun)}`;
-  return [shown, last === 0 ? [] : [element("span", "", range), button("Previous", page - 1), button("Next", page + 1)]];
-}
-
 function drawPool({ pool, matching }) {
-  const stateCounts = states.map((state) => [state, pool.backends.filter((b) => b.state === state).length]).filter(([, n]) => n > 0).reverse();
+  const stateCounts = states.map((state) => [state, pool.backends.filter((b) => shownState(b) === state).length]).filter(([, n]) => n > 0);
   const segments = stateCounts.map(([state, n]) => {
     const segment = element("span", state);
     segment.style.flexGrow = n;
     return segment;
   });
-  const [shown, pager] = paginate(pool.name, matching.sort((a, b) => severity(b) - severity(a)), backendsPerPage, "backend");
+  const problems = Object.entries(pool.unresolved ?? {}).map(([name, why]) => `cannot resolve ${name}: ${why}`);
+  if (pool.panic) problems.unshift("in panic, so health is ignored");
+  const [shown, pager] = paginate(`pool ${pool.name}`, matching, backendsPerPage, "backend");
   return element("div", "pool",
-    element("div", "title", element("h3", "", pool.name), element("span", "soft", pool.policy), ...stateCounts.map(([state, n]) => stateLabel(state, `${n.toLocaleString("en")} ${state}`))),
+    element("div", "title", element("h3", "", pool.name), element("span", "soft", pool.policy), ...problems.map((text) => element("span", "bad", text)),
+      ...stateCounts.map(([state, n]) => stateLabel(state, `${n.toLocaleString("en")} ${stateText(state)}`)), pager),
     element("div", "bar", ...segments),
-    element("div", "scroll", table(columns(pool), shown, "This pool has no backend.")),
-    element("p", "foot", ...pager));
+    table(columns(pool), shown, pool.backends.length > 0 ? "No backend matches." : "This pool has no backend."));
 }
 
-export function drawPools(pools = latest) {
-  latest = pools;
-  const words = byId("filter").value.toLowerCase().split(/\s+/).filter(Boolean);
-  const onlyNotUp = byId("troubled").checked;
-  const matches = (pool, b) => !(onlyNotUp && b.state === "up") && words.every((word) => `${pool.name} ${b.name} ${b.address} ${b.state}`.toLowerCase().includes(word));
-  const found = pools
-    .map((pool) => ({ pool, matching: pool.backends.filter((b) => matches(pool, b)), severity: pool.backends.reduce((worst, b) => Math.max(worst, severity(b)), 0) }))
-    .filter(({ matching }) => matching.length > 0 || (words.length === 0 && !onlyNotUp))
-    .sort((a, b) => b.severity - a.severity);
-  const [shown, pager] = paginate("", found, poolsPerPage, "pool");
-  update(byId("pools"), ...(shown.length > 0 ? shown.map(drawPool) : [element("p", "empty", "No backend matches.")]));
-  update(byId("more-pools"), ...pager);
+export function drawPools(pools) {
+  const [shown, pager] = paginate("pools", pools, poolsPerPage, "pool");
+  update(byId("pools"), heading("Pools", pager), ...(shown.length > 0 ? shown.map(drawPool) : [element("p", "empty", "No backend matches.")]));
 }
-
-for (const id of ["filter", "troubled"]) {
-  byId(id).addEventListener("input", () => {
-    pages.clear();
-    drawPools();
-  });
-}
-
-document.addEventListener("click", ({ target }) => {
-  if (!target.matches("button[data-page]")) return;
-  const { list, page } = target.dataset;
-  const label = target.textContent;
-  pages.set(list, Number(page));
-  drawPools();
-  // Redrawing replaced the button, so give the keyboard focus to the new one.
-  [...document.querySelectorAll("button[data-page]")].find((button) => button.dataset.list === list && button.textContent === label)?.focus();
-});
