@@ -61,7 +61,7 @@ func (r *rig) openBrowser(url string) *browser {
 // browserResult has the fields of all the replies that tests read.
 type browserResult struct {
 	TargetID, SessionID string
-	Result              struct{ Value string }
+	Result                    struct{ Value string }
 }
 
 func (b *browser) call(method string, params site.Keys) browserResult {
@@ -106,11 +106,29 @@ func (b *browser) setColorScheme(scheme string) {
 	b.call("Emulation.setEmulatedMedia", site.Keys{"features": []site.Keys{{"name": "prefers-color-scheme", "value": scheme}}})
 }
 
+func (b *browser) pressEnter() {
+	b.call("Input.dispatchKeyEvent", site.Keys{"type": "keyDown", "key": "Enter", "windowsVirtualKeyCode": 13, "text": "\r"})
+}
+
+// filter types over the text of the dashboard's filter.
+func (b *browser) filter(text string) {
+	b.eval(`one("#filter").focus() ?? one("#filter").select()`)
+	b.call("Input.insertText", site.Keys{"text": text})
+}
+
+func (b *browser) expectNoErrors() {
+	b.r.t.Helper()
+	if len(b.pageErrors) > 0 {
+		b.r.t.Errorf("the browser complains: %v", b.pageErrors)
+	}
+}
+
 // eval returns the value of a JavaScript expression as text, or what it throws.
-// In it, one(selector) and all(selector) find elements.
+// In it, one(selector) and all(selector) find elements, and cell(panel, row, title) gives a cell's text.
 func (b *browser) eval(expression string) string {
 	b.r.t.Helper()
 	const wrapper = `{ const one = (s) => document.querySelector(s), all = (s) => [...document.querySelectorAll(s)];
+		const cell = (panel, row, title) => all(panel + " tbody tr").find((r) => r.cells[0].innerText.startsWith(row)).querySelector("[data-title='" + title + "']").innerText;
 		try { String(%s) } catch (error) { String(error) } }`
 	return b.call("Runtime.evaluate", site.Keys{"expression": fmt.Sprintf(wrapper, expression)}).Result.Value
 }

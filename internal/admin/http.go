@@ -60,6 +60,8 @@ type HTTPBackend struct {
 	Connections    int             `json:"connections" metric:"fwd_backend_http_connections" help:"Connections to a backend, idle ones included."`
 	HiddenFailures uint64          `json:"hidden_failures" metric:"fwd_backend_http_hidden_failures_total" help:"A backend's failures that a retry or hedge hid from the client."`
 	LastFailure    *RequestFailure `json:"last_failure,omitempty"`
+	// Failing is set while more than about a tenth of its latest requests have failed.
+	Failing bool `json:"failing,omitempty"`
 }
 
 // RequestFailure is one request that counted against a backend.

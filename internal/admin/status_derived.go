@@ -3,7 +3,6 @@ package admin
 import (
 	"slices"
 	"strings"
-	"time"
 )
 
 // BackendStates lists the values of Backend.State, the most severe first.
@@ -17,29 +16,26 @@ func (b *Backend) StateWithReason() string {
 	return b.State
 }
 
-// failureMemory is how long a failed request marks its backend.
-const failureMemory = 30 * time.Second
-
 // IsDown includes an ejection.
 func (b *Backend) IsDown() bool { return b.State == "down" || b.State == "ejected" }
 
 // Fault says how the backend has lately failed clients, whatever its checks say. It is empty if it has not.
-func (b *Backend) Fault(now time.Time) string {
-	if b.Problem == "" && b.HTTP != nil && b.HTTP.LastFailure != nil && now.Sub(b.HTTP.LastFailure.At) < failureMemory {
-		return "a request failed: " + b.HTTP.LastFailure.Reason
+func (b *Backend) Fault() string {
+	if b.Problem == "" && b.HTTP != nil && b.HTTP.Failing {
+		return "requests fail, the last with: " + b.HTTP.LastFailure.Reason
 	}
 	return b.Problem
 }
 
 // AtFault reports whether the backend is down, or fails clients.
-func (b *Backend) AtFault(now time.Time) bool { return b.IsDown() || b.Fault(now) != "" }
+func (b *Backend) AtFault() bool { return b.IsDown() || b.Fault() != "" }
 
 // Severity ranks how much an operator needs to see a backend. It is 0 for one that serves or stands by as planned.
-func (b *Backend) Severity(now time.Time) int {
+func (b *Backend) Severity() int {
 	switch {
 	case b.IsDown():
 		return 3
-	case b.AtFault(now):
+	case b.AtFault():
 		return 2
 	case b.Held, b.State == "draining", b.State == "drained":
 		return 1

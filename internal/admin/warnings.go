@@ -50,7 +50,7 @@ func (s *Status) ListWarnings() (warnings []Warning) {
 				}
 			}
 		}
-		warning := Warning{reason, suspects(pools, s.At)}
+		warning := Warning{reason, suspects(pools, reason.Text, s.At)}
 		warning.Text = NameServices(services[reason]) + ": " + reason.Text
 		warnings = append(warnings, warning)
 	}
@@ -91,7 +91,8 @@ func NameServices(services []*Service) string {
 	return "service " + services[0].Name
 }
 
-func suspects(pools []*Pool, now time.Time) (sentences []string) {
+// suspects leaves out a backend that the warning itself names.
+func suspects(pools []*Pool, warning string, now time.Time) (sentences []string) {
 	type suspect struct {
 		pool string
 		*Backend
@@ -100,23 +101,23 @@ func suspects(pools []*Pool, now time.Time) (sentences []string) {
 	for _, pool := range pools {
 		empty := pool.ServingCount() == 0
 		for i := range pool.Backends {
-			if b := &pool.Backends[i]; b.AtFault(now) || b.Held || empty && b.DrainReason != "" {
+			if b := &pool.Backends[i]; b.AtFault() && !strings.Contains(warning, "backend "+b.Address+" ") || b.Held || empty && b.DrainReason != "" {
 				found = append(found, suspect{pool.Name, b})
 			}
 		}
 	}
 	slices.SortStableFunc(found, func(a, b suspect) int {
-		return cmp.Or(b.Severity(now)-a.Severity(now), cmp.Compare(b.Errors(), a.Errors()))
+		return cmp.Or(b.Severity()-a.Severity(), cmp.Compare(b.Errors(), a.Errors()))
 	})
 	for _, b := range found[:min(len(found), maxSuspects)] {
-		state, reason := b.State, b.StateReason()
+		state, reason := b.State, ": "+b.StateReason()
 		if last := len(b.Transitions) - 1; last >= 0 && b.State != "up" {
 			state += " for " + max(now.Sub(b.Transitions[last].At), 0).Round(time.Second).String()
 		}
-		if fault := b.Fault(now); fault != "" && !b.IsDown() {
-			state, reason = state+", but fails its clients", fault
+		if fault := b.Fault(); fault != "" && !b.IsDown() {
+			reason = ", but " + fault
 		}
-		sentences = append(sentences, fmt.Sprintf("%s in pool %s is %s: %s", b.Address, b.pool, state, reason))
+		sentences = append(sentences, fmt.Sprintf("%s in pool %s is %s%s", b.Address, b.pool, state, reason))
 	}
 	if rest := len(found) - len(sentences); rest > 0 {
 		sentences = append(sentences, fmt.Sprintf("and %d more", rest))

@@ -5,9 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"time"
 
-	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/l7/upstream"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/sys/printable"
@@ -148,8 +146,7 @@ func (a *Attempt) countFailure(reason string) {
 	}
 	a.failureCounted = true
 	reason, _ = printable.Shorten(reason, maxReason)
-	a.backend.failures.Add(1)
-	a.backend.lastFailure.Store(&admin.RequestFailure{At: time.Now(), Reason: reason})
+	a.backend.failures.addFailure(reason)
 	settings := a.job.state.passive
 	if settings == nil {
 		return
@@ -166,6 +163,7 @@ func (a *Attempt) Close() {
 		a.exchange.Close()
 		if !a.failureCounted {
 			a.backend.results.addSuccess()
+			a.backend.failures.addSuccess()
 		}
 	}
 	a.cancel(nil)

@@ -24,12 +24,10 @@ type backend struct {
 	pending *breaker.Breaker
 	member  atomic.Pointer[pool.Member]
 
-	results resultCounts
-	traffic httpstats.Traffic
-
-	failures, hiddenFailures atomic.Uint64
-	lastFailure              atomic.Pointer[admin.RequestFailure]
-	bytesIn, bytesOut        atomic.Uint64
+	results           resultCounts
+	traffic           httpstats.Traffic
+	failures          failureStats
+	bytesIn, bytesOut atomic.Uint64
 
 	mu        sync.Mutex // guards the fields below, and each connPool's draining
 	settings  *Settings
@@ -111,7 +109,8 @@ func (b *backend) sweep(now time.Time) {
 }
 
 func (b *backend) fillStatus(status *admin.Backend) {
-	status.HTTP = &admin.HTTPBackend{HTTPTraffic: b.traffic.Status(), Failures: b.failures.Load(), HiddenFailures: b.hiddenFailures.Load(), LastFailure: b.lastFailure.Load()}
+	status.HTTP = &admin.HTTPBackend{HTTPTraffic: b.traffic.Status()}
+	b.failures.fillStatus(status.HTTP)
 	status.BytesIn += b.bytesIn.Load()
 	status.BytesOut += b.bytesOut.Load()
 	status.FlowsTotal += status.HTTP.Requests

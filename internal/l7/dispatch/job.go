@@ -94,7 +94,7 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 	} else if a.succeeded() {
 		j.HiddenFailures = len(j.failed)
 		for _, b := range j.failed {
-			b.hiddenFailures.Add(1)
+			b.failures.hidden.Add(1)
 		}
 	}
 	return a, a.fault

@@ -3,6 +3,7 @@ package screen
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -35,26 +36,27 @@ func sampleStatus(services, pools, backends, workers int) *admin.Status {
 	return s
 }
 
-func TestAnyStatusFitsAndShowsItsDownBackend(st *testing.T) {
+func TestAnyStatusFitsAndShowsTheBackendThatIsNotUp(st *testing.T) {
 	rapid.Check(st, func(st *rapid.T) {
 		size := func(name string, least, worst int) int { return rapid.IntRange(least, worst).Draw(st, name) }
-		s := sampleStatus(size("services", 1, 80), size("pools", 1, 40), size("backends", 1, 100), size("workers", 1, 64))
+		s := sampleStatus(size("services", 1, 80), size("pools", 1, 250), size("backends", 1, 100), size("workers", 1, 64))
 		for i := range size("drops", 0, 25) {
 			s.Drops[fmt.Sprint("fragment_incomplete", i)] = 1
 		}
 		s.Events, s.Config.LastError = s.Drops, strings.Repeat("error\n", size("errors", 0, 100))
-		s.Node = admin.Node{State: admin.Degraded, Reasons: make([]admin.Reason, size("reasons", 0, 30))}
+		s.Node.State = admin.Degraded
+		s.Warnings = slices.Repeat([]admin.Warning{{Backends: []string{strings.Repeat("保守中 ", 30)}}}, size("warnings", 0, 30))
 		pool := s.Pools[size("pool", 0, len(s.Pools)-1)]
 		dead := &pool.Backends[size("backend", 0, len(pool.Backends)-1)]
-		dead.State = "down"
+		dead.State = rapid.SampledFrom([]string{"down", "ejected", "draining", "drained"}).Draw(st, "state")
 		layout := Layout{Width: size("width", 40, 200), Height: size("height", 23, 80)}
 		lines := render(s, s, layout)
 		text := strings.Join(lines, "\n")
-		if len(lines) > layout.Height || !regexp.MustCompile(dead.Name+` +down`).MatchString(text) {
-			st.Fatalf("%d lines, and %s is down:\n%s", len(lines), dead.Name, text)
+		if len(lines) > layout.Height || !regexp.MustCompile(dead.Name+` +`+dead.State).MatchString(text) {
+			st.Fatalf("%d lines, and %s is %s:\n%s", len(lines), dead.Name, dead.State, text)
 		}
 		for _, line := range lines {
-			if utf8.RuneCountInString(line) > layout.Width {
+			if utf8.RuneCountInString(line)+3*strings.Count(line, "保守中") > layout.Width {
 				st.Fatalf("too wide: %s", line)
 			}
 		}
@@ -82,8 +84,9 @@ func TestRatesNeedSamplesOfOneProcess(st *testing.T) {
 	expect(`rates over 2s`, `service0 +pool0 +0 +2.5 +1.5k +1M`, `0.1:80 +up +25% +0 +15 +7.5 +1M`, `pool0 +4/4 up +0 +15 +7.5 +1M`, `no_route 6 \(3/s\)`)
 	before.Services[0].HTTP = &admin.HTTPService{HTTPTraffic: admin.HTTPTraffic{Requests: 10}}
 	now.Services[0].HTTP = &admin.HTTPService{HTTPTraffic: admin.HTTPTraffic{Requests: 50}}
+	now.Pools[0].HTTP = new(admin.HTTPPool)
 	now.Pools[0].Backends[1].HTTP = &admin.HTTPBackend{HTTPTraffic: admin.HTTPTraffic{Requests: 8}}
-	expect(`REQ/S +STATE +LISTEN`, `service0 .* 1M +20`, `0.1:80 .* 1M +4 `, `4/4 up .* 1M +4`)
+	expect(`REQ/S +STATE +LISTEN`, `service0 .* - +1M +20`, `0.1:80 .* 1M +4 `, `4/4 up .* 1M +4`)
 	now.PID++
 	expect(`service0 +pool0 +0 +- +- +-`, `no_route 6\n`)
 }
@@ -92,11 +95,27 @@ func TestControlCharactersAreEscaped(st *testing.T) {
 	const hostile = "\x1b]0;title\a\r\u009b2J\u202e\xff\t"
 	s := sampleStatus(1, 1, 1, 1)
 	s.Node = admin.Node{State: admin.Failing, Reasons: []admin.Reason{{Text: hostile}}}
+	s.Warnings = s.ListWarnings()
 	s.Config.File, s.Config.LastError, s.NotReady, s.Pools[0].Unresolved = hostile, hostile, hostile, map[string]string{"a": hostile}
 	s.Pools[0].Backends[0].LastCheck = &admin.HealthCheck{Reason: hostile + "\n"}
 	text := strings.Join(render(s, s, Layout{}), " ")
 	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(c rune) bool { return !unicode.IsPrint(c) }) || strings.Count(text, `\x1b]0;title\a`) != 5 {
 		st.Errorf("%q", text)
+	}
+}
+
+func TestTheLikelyCauseIsOnTopOfASmallScreen(st *testing.T) {
+	const cause = "no answer comes back; probably the backend's route to the clients bypasses this host, or a firewall drops them"
+	s := sampleStatus(50, 500, 1, 1)
+	reason := admin.Failure("handshakes_fail", "no client's handshake with 192.0.2.10:80 completes: "+cause)
+	s.Node = admin.Node{State: admin.Degraded, Reasons: []admin.Reason{admin.Weakness("log_lost", "milder"), admin.Weakness(reason.Code, "repeated")}}
+	s.Services[40].ServiceVerdict = admin.ServiceVerdict{State: admin.Degraded, Families: []admin.FamilyVerdict{{State: admin.Failing, Reasons: []admin.Reason{reason}}}}
+	s.Pools[400].Backends[0].Problem = "no handshake completes"
+	s.Warnings = s.ListWarnings()
+	text := strings.Join(strings.Fields(strings.Join(render(s, s, Layout{Width: 80, Height: 23}), " ")), " ")
+	if want := "state degraded, and failing for service service40 warning service service40: " + reason.Text + " warning milder fwd"; !strings.HasPrefix(text, want) ||
+		!strings.Contains(text, "pool400 1/1 up, 1 failing") {
+		st.Error(text)
 	}
 }
 

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"example.com/fwd/internal/admin"
 )
@@ -69,9 +68,9 @@ type poolBackend struct {
 	*admin.Backend
 }
 
-func poolSeverity(p *admin.Pool, now time.Time) (worst int) {
+func poolSeverity(p *admin.Pool) (worst int) {
 	for i := range p.Backends {
-		worst = max(worst, p.Backends[i].Severity(now))
+		worst = max(worst, p.Backends[i].Severity())
 	}
 	if p.Panic || p.ServingCount() == 0 || len(p.Unresolved) > 0 {
 		worst += len(admin.BackendStates)
@@ -82,14 +81,14 @@ func poolSeverity(p *admin.Pool, now time.Time) (worst int) {
 // pools adds the table of pools and backends. If they do not all fit, it keeps first those
 // that are down, failing or drained, and then the busiest.
 func (r *renderer) pools(maxLines int) {
-	all, backends, notable, now := r.now.Pools, 0, 0, r.now.At
+	all, backends, notable := r.now.Pools, 0, 0
 	inState := map[string]int{}
 	severities := map[string]int{}
 	for i, p := range all {
-		backends, severities[p.Name] = backends+len(p.Backends), poolSeverity(&all[i], now)
+		backends, severities[p.Name] = backends+len(p.Backends), poolSeverity(&all[i])
 		for _, b := range p.Backends {
-			inState[b.State]++
-			notable += min(b.Severity(now), 1)
+			inState[countedState(&b)]++
+			notable += min(b.Severity(), 1)
 		}
 	}
 	shown, truncated := len(all), len(all)+backends > maxLines
@@ -105,7 +104,7 @@ func (r *renderer) pools(maxLines int) {
 		}
 	}
 	chosen := topN(candidates, maxLines-len(pools), func(a, b *poolBackend) int {
-		return cmp.Or(b.Severity(now)-a.Severity(now), b.OpenFlows-a.OpenFlows)
+		return cmp.Or(b.Severity()-a.Severity(), b.OpenFlows-a.OpenFlows)
 	})
 
 	previous := r.previousBackends()
@@ -115,7 +114,7 @@ func (r *renderer) pools(maxLines int) {
 		for ; len(chosen) > 0 && chosen[0].pool == p; chosen = chosen[1:] {
 			b := chosen[0].Backend
 			rows = append(rows, r.backendRow(b, previous[backendKey{p.Name, b.Address}]))
-			inState[b.State]--
+			inState[countedState(b)]--
 		}
 	}
 	if truncated {
@@ -124,12 +123,20 @@ func (r *renderer) pools(maxLines int) {
 	r.table(rows...)
 }
 
+// countedState does not count as up a backend that fails its clients.
+func countedState(b *admin.Backend) string {
+	if b.State == "up" && b.AtFault() {
+		return "failing"
+	}
+	return b.State
+}
+
 func notShownLine(pools int, inState map[string]int) string {
 	var parts []string
 	if pools > 0 {
 		parts = append(parts, Count(pools, "pool"))
 	}
-	for _, state := range admin.BackendStates {
+	for _, state := range append([]string{"failing"}, admin.BackendStates...) {
 		if inState[state] > 0 {
 			parts = append(parts, fmt.Sprint(inState[state], " ", state))
 		}
@@ -167,7 +174,7 @@ func (r *renderer) poolRow(p *admin.Pool, previous map[backendKey]admin.Backend)
 		errors, countsErrors = errors+b.Errors(), countsErrors || b.HTTP != nil || b.Handshakes != nil
 		if b.State == "up" {
 			up++
-			if b.AtFault(r.now.At) {
+			if b.AtFault() {
 				faulty++
 			}
 		}
@@ -211,7 +218,7 @@ func (r *renderer) backendRow(b *admin.Backend, before admin.Backend) row {
 	if b.LastCheck != nil && !b.LastCheck.OK {
 		noteStyle = red
 	}
-	if fault := b.Fault(r.now.At); fault != "" && !b.IsDown() {
+	if fault := b.Fault(); fault != "" && !b.IsDown() {
 		note, noteStyle, stateStyle = fault+"; "+note, red, red
 	}
 	if b.Overruled != "" {

@@ -17,7 +17,7 @@ function reason(b) {
   const checked = check ? `${check.reason} (${(1000 * check.duration_seconds).toFixed(1)} ms)` : !change && "unchecked";
   return [
     !isDown(b) && b.fault, b.overruled !== change && b.overruled, b.held && "waits for fwd enable", b.edited && `by command: ${b.edited}`,
-    change, checked, b.priority && `priority ${b.priority}`,
+    change, checked, !b.fault && b.recent.errors > 0 && b.http?.last_failure && `last failure: ${b.http.last_failure.reason}`, b.priority && `priority ${b.priority}`,
   ].filter(Boolean).join("; ");
 }
 

@@ -1,7 +1,5 @@
 // Chooses the services, routes and backends to list, and puts the worst first.
 
-const failureMemory = 30_000; // milliseconds, as in Go's package admin
-
 export const isDown = (backend) => backend.state === "down" || backend.state === "ejected";
 
 export const failingFamilies = (service) => (service.families ?? []).filter(({ state }) => state === "failing");
@@ -9,10 +7,7 @@ export const failingFamilies = (service) => (service.families ?? []).filter(({ s
 export const poolsOf = (service) => [...new Set([service.pool, ...(service.http?.routes ?? []).flatMap((route) => (route.pools ?? []).map(({ name }) => name))])].filter(Boolean);
 
 // faultOf says how a backend has lately failed clients, whatever its checks say.
-function faultOf({ problem, http }, now) {
-  if (problem) return problem;
-  return now - Date.parse(http?.last_failure?.at) < failureMemory ? `a request failed: ${http.last_failure.reason}` : "";
-}
+const faultOf = ({ problem, http }) => problem ?? (http?.failing ? `requests fail, the last with: ${http.last_failure.reason}` : "");
 
 // rank returns the position of the first condition that holds, counted from the end, or 0.
 const rank = (...conditions) => conditions.toReversed().lastIndexOf(true) + 1;
@@ -23,7 +18,7 @@ const serviceSeverity = (s) => rank(s.state === "failing", failingFamilies(s).le
 
 function poolSeverity(pool) {
   const worst = pool.backends.reduce((severity, b) => Math.max(severity, b.severity), 0);
-  return worst + 10 * rank(!pool.backends.some((b) => b.effective_weight > 0), pool.panic || Boolean(pool.unresolved));
+  return worst + 10 * rank(!pool.backends.some((b) => b.effective_weight > 0 && !b.fault), pool.panic || Boolean(pool.unresolved));
 }
 
 const worstFirst = (a, b) => b.severity - a.severity;
@@ -33,7 +28,6 @@ export function select(status, filter, onlyTrouble) {
   const words = filter.toLowerCase().split(/\s+/).filter(Boolean);
   const lacking = (wanted, ...texts) => wanted.filter((word) => !texts.some((text) => text?.toLowerCase().includes(word)));
   const wanted = ({ severity }) => !onlyTrouble || severity > 0;
-  const now = Date.parse(status.at);
 
   // For each pool, the different sets of words that one of its services leaves to be found.
   const leftByServices = new Map(status.pools.map(({ name }) => [name, new Map([[words.join(" "), words]])]));
@@ -52,7 +46,7 @@ export function select(status, filter, onlyTrouble) {
   const pools = status.pools.map((pool) => {
     const choices = [...leftByServices.get(pool.name).values()].map((left) => lacking(left, pool.name));
     const matching = pool.backends.filter((b) => {
-      b.fault = faultOf(b, now);
+      b.fault = faultOf(b);
       b.severity = backendSeverity(b);
       if (lacking(words, pool.name, b.name, b.address, b.state).length === 0) foundByBackend.add(pool.name);
       return wanted(b) && choices.some((left) => lacking(left, b.name, b.address, b.state).length === 0);

@@ -33,7 +33,9 @@ export function drawServices(services) {
     ...(anyHTTP ? [numberColumn("Req/s", (s) => s.rate.requests)] : []),
     ...(anyPackets ? [numberColumn("Pkt/s", (s) => sum([s.rate.packetsIn, s.rate.packetsOut]))] : []),
     numberColumn("Bits/s", (s) => sum([s.rate.bitsIn, s.rate.bitsOut])),
-    { title: "Listen", kind: "wraps detail", text: (s) => element("span", "soft", `${s.protocol} ${s.listen.join(", ")}`, element("p", "", [s.mode, list(poolsOf(s), 3)].filter(Boolean).join(" to "))) },
+    { title: "Mode", kind: "detail", text: (s) => s.mode },
+    { title: "Pool", kind: "detail", text: (s) => list(poolsOf(s), 2) || "–" },
+    { title: "Listen", kind: "wraps detail", text: (s) => `${s.protocol} ${list(s.listen, 8)}`, colour: () => "soft" },
   ], shown, "No service matches."));
 }
 
