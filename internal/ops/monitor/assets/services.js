@@ -15,7 +15,9 @@ function state(service) {
 // The warnings have the remedies.
 function causes(service) {
   const reasons = [...failingFamilies(service), ...(service.families ?? [])].flatMap((family) => family.reasons ?? []);
-  return [...new Set(reasons.map(({ text }) => text.split("; ")[0]))].join("; ");
+  const texts = reasons.map(({ text }) => text.split("; ")[0]);
+  if (service.maintenance) texts.push("in maintenance: a route answers with a 5xx");
+  return [...new Set(texts)].join("; ");
 }
 
 export function drawServices(services) {
