@@ -139,6 +139,8 @@ func TestDashboardShowsWhoFailsHTTPClients(t *testing.T) {
 	}
 	b.await(`["Errors", "Hidden"].map((title) => cell("#services", "api", title) + "|" + cell("#pools", "`+closed+`", title)) + "."`, "0|3,3|3.")
 	b.await(`[cell("#pools", "`+closed+`", "Weight"), cell("#pools", "`+closed+`", "Reason")]`, "7,requests fail, the last with: ")
+	b.await(`one(".notice li").innerText`, closed+" in pool retried is up, but requests fail")
+	b.await(badge, "Forwarding, 1 backend failing.")
 	b.await(`one("#routes tbody").innerText`, "api\tv1\tprefix /v1\tretried\t0\t6\t")
 	b.await(`one("#routes tbody").innerText`, "api\tstaff\theader X-Token\tanswers 204")
 
@@ -161,13 +163,15 @@ func TestDashboardShowsWhoFailsHTTPClients(t *testing.T) {
 	stop()
 
 	check := quickCheck("http", site.Keys{"expect_body": "^ok"})
+	r.config.Services["secure"]["routes"] = []site.Keys{{"respond": site.Keys{"status": 503}}}
 	r.config.Pools["retried"]["backends"], r.config.Pools["retried"]["health"], r.config.Pools["retried"]["panic_threshold"] = good, check, 0
 	r.writeMonitored(monitorAddress)
 	r.command("reload")
 	const shown = `body "` + reason + `\u202e\xff"`
 	b.await(onFirstScreen("#pools td.prose"), shown)
 	b.await(`parseInt(cell("#pools", "`+good+`", "Downtime")) > 0`, "true")
-	expectText(t, r.command("status"), shown)
+	b.await(badge, "1 service in maintenance")
+	expectText(t, r.command("status"), shown, "service secure is in maintenance")
 	b.expectNoErrors()
 }
 

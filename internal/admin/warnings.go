@@ -15,8 +15,8 @@ const (
 	maxSuspects = 3
 )
 
-// Warning is an entry at the top of `fwd status` and the dashboard: a reason of the verdict, or a
-// certificate that ends soon. It only words what has been decided.
+// Warning is an entry at the top of `fwd status` and the dashboard: a reason of the verdict, a failing
+// backend, or a certificate that ends soon. No state depends on it.
 type Warning struct {
 	Reason
 	// Backends has a sentence for each of the first few that are at fault. A pool's are named only once.
@@ -55,7 +55,21 @@ func (s *Status) ListWarnings() (warnings []Warning) {
 		warnings = append(warnings, warning)
 	}
 	slices.SortStableFunc(warnings, func(a, b Warning) int { return graverFirst(a.Reason, b.Reason) })
-	return append(warnings, s.certificateWarnings()...)
+	return slices.Concat(warnings, s.failureWarnings(unnamed), s.certificateWarnings())
+}
+
+// failureWarnings are for backends that fail requests while their services still serve, perhaps thanks to retries.
+func (s *Status) failureWarnings(pools map[string]*Pool) (warnings []Warning) {
+	for i := range s.Services {
+		for _, name := range s.Services[i].PoolNames() {
+			if pool := pools[name]; pool != nil && slices.ContainsFunc(pool.Backends, func(b Backend) bool { return b.State == "up" && b.AtFault() }) {
+				reason := Weakness("backend_failing", "service %s: some requests fail in pool %s; see its backends' logs", s.Services[i].Name, name)
+				warnings = append(warnings, Warning{reason, suspects([]*Pool{pool}, "", s.At)})
+			}
+			delete(pools, name)
+		}
+	}
+	return warnings
 }
 
 func graverFirst(a, b Reason) int {

@@ -30,6 +30,9 @@ func (r *renderer) verdict(maxLines int) []row {
 		}
 	}
 	st, text := r.state()
+	if i := slices.IndexFunc(r.now.Services, func(s admin.Service) bool { return s.Maintenance }); i >= 0 {
+		text += "; service " + r.now.Services[i].Name + " is in maintenance"
+	}
 	if incomplete {
 		text += fmt.Sprintf(" (--all has the rest of %s)", Count(len(r.now.Warnings), "warning"))
 	}

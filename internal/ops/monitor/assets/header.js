@@ -30,23 +30,29 @@ function badge({ node, services }) {
 // refusals tells of rules and limits at work. They are no fault, so the verdict may be silent on them.
 function refusals(services) {
   return services
-    .filter(({ http, state, recent }) => http && state === "serving" && recent.refused >= Math.max(minRefusals, minRefusedShare * recent.requests))
+    .filter(({ http, state, recent }) => http && state !== "failing" && recent.refused >= Math.max(minRefusals, minRefusedShare * recent.requests))
     .map(({ name, recent, faults }) => {
       const [commonest] = Object.keys(faults.recent).sort((a, b) => faults.recent[b] - faults.recent[a]);
       return { state: "degraded", text: `service ${name}: fwd has refused ${recent.refused} requests or connections in ${duration(recentSpan)}; the commonest fault is ${commonest}` };
     });
 }
 
+const distant = ({ code }) => code === "certificate_expiring";
+
 const notice = ({ state, text, backends }) => element("div", `notice ${state}`,
   element("p", "", `${text[0].toUpperCase()}${text.slice(1)}.`),
   ...(backends ? [element("ul", "", ...backends.map((sentence) => element("li", "", sentence)))] : []));
 
 export function drawHeader(status) {
-  const down = status.pools.flatMap((pool) => pool.backends).filter(isDown).length;
+  const backends = status.pools.flatMap((pool) => pool.backends);
   const refusing = refusals(status.services);
+  const remark = (items, noun, what) => items.length > 0 && `${count(items.length, noun)} ${what}`;
   const [colour, text] = badge(status);
-  setBadge(colour, text + (down > 0 ? `, ${count(down, "backend")} down` : "") + (refusing.length > 0 ? ", refusing clients" : ""));
-  const [shown, pager] = paginate("warnings", [...status.warnings, ...refusing], warningsPerPage, "warning");
+  setBadge(colour, [
+    text, remark(backends.filter(isDown), "backend", "down"), colour !== "bad" && remark(backends.filter((b) => b.fault && !isDown(b)), "backend", "failing"),
+    remark(status.services.filter((s) => s.maintenance), "service", "in maintenance"), refusing.length > 0 && "refusing clients",
+  ].filter(Boolean).join(", "));
+  const [shown, pager] = paginate("warnings", [...status.warnings.filter((w) => !distant(w)), ...refusing, ...status.warnings.filter(distant)], warningsPerPage, "warning");
   update(byId("notices"), pager, ...shown.map(notice));
   const uptime = duration(Date.parse(status.at) - Date.parse(status.started_at));
   update(byId("about"), `${location.host} · ${status.version} · up ${uptime} · ${count(status.config.reloads, "reload")}`);

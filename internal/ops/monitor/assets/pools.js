@@ -14,7 +14,7 @@ function reason(b) {
   const check = b.last_check;
   const unexplained = b.state === "ejected" || b.drain_reason || b.held || (b.state === "down" && check?.ok !== false);
   const change = unexplained && b.transitions?.at(-1)?.reason;
-  const checked = check ? `${check.reason} (${(1000 * check.duration_seconds).toFixed(1)} ms)` : !change && "unchecked";
+  const checked = check ? `${check.reason} (${(1000 * check.duration_seconds).toFixed(1)}\u00a0ms)` : !change && "unchecked";
   return [
     !isDown(b) && b.fault, b.overruled !== change && b.overruled, b.held && "waits for fwd enable", b.edited && `by command: ${b.edited}`,
     change, checked, !b.fault && b.recent.errors > 0 && b.http?.last_failure && `last failure: ${b.http.last_failure.reason}`, b.priority && `priority ${b.priority}`,
