@@ -9,7 +9,6 @@ import (
 	"testing"
 
 	"example.com/fwd/internal/lab/backend"
-	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/pki"
 	"example.com/fwd/internal/lab/site"
 )
@@ -170,6 +169,9 @@ func TestDashboardShowsWhoFailsHTTPClients(t *testing.T) {
 	const shown = `body "` + reason + `\u202e\xff"`
 	b.await(onFirstScreen("#pools td.prose"), shown)
 	b.await(`parseInt(cell("#pools", "`+good+`", "Downtime")) > 0`, "true")
+	// The page guards itself too, since not every text has been quoted by a check.
+	b.eval(`import("./assets/dom.js").then((dom) => (window.spelled = dom.element("p", "", "Да\u202e\x1b\n").textContent))`)
+	b.await(`spelled`, `Да\u202e\x1b\n`)
 	b.await(badge, "1 service in maintenance")
 	expectText(t, r.command("status"), shown, "service secure is in maintenance")
 	b.expectNoErrors()
@@ -195,14 +197,12 @@ func TestDashboardWithManyServicesAndARouter(t *testing.T) {
 	b.await(`one(".chart .readings").innerText`, "–out") // dsr sees no replies
 	expectText(t, r.command("status"), "  "+spare+" ")
 
-	labtest.Eventually(t, func() error {
-		r.tryHandshakes(8)
-		return isJudged(r.serviceStatus("http"), "failing", "handshakes_fail", "")
-	})
+	stop := r.repeat(func() error { r.tryHandshakes(8); return nil })
 	b.await(badge, "bad Service http failing.")
 	b.await(onFirstScreen(".notice.failing"), "probably not set up for dsr")
 	r.command("drain", "s249", r.backendName(r.Backends[0]))
 	b.await(firstCells("#services"), "[http,s249,")
+	stop()
 	b.await(onFirstScreen("#services .pager"), "1–10 of 253 services")
 	b.eval(`one("#services [data-step='1']").focus()`)
 	for range 30 { // beyond the last page
