@@ -35,7 +35,7 @@ func TestDashboardInChromium(t *testing.T) {
 	r.config.Services["tcp-echo"]["pool"] = "markup"
 	request := r.addProxy()
 	r.startMonitored()
-	b := r.openBrowser("http://" + monitorAddress + "/")
+	b := r.openDashboard()
 
 	stop := r.repeat(echoInTurn(r.openMany("udp", 2)), request)
 	b.await(`parseFloat(all(".chart").find((c) => !c.hidden && c.innerText.startsWith("HTTP")).querySelector("b").innerText) > 0`, "true")
@@ -128,7 +128,7 @@ func TestDashboardShowsWhoFailsHTTPClients(t *testing.T) {
 			return err
 		}
 	}
-	b := r.openBrowser("http://" + monitorAddress + "/")
+	b := r.openDashboard()
 	b.await(badge, "good Forwarding.")
 	b.await(`one("#notices").innerText`, "the certificate for shop.test expires")
 	b.await(`one("#certificates .warn").innerText`, "expires in 23 h")
@@ -192,7 +192,7 @@ func TestDashboardWithManyServicesAndARouter(t *testing.T) {
 	r.startMonitored()
 	r.command("drain", "s248", spare)
 	r.breakBackend(r.Backends[0])
-	b := r.openBrowser("http://" + monitorAddress + "/")
+	b := r.openDashboard()
 	b.await(`one("#pools tbody tr").innerText`, spare+"\tdrained")
 	b.await(`one(".chart .readings").innerText`, "–out") // dsr sees no replies
 	expectText(t, r.command("status"), "  "+spare+" ")

@@ -28,7 +28,7 @@ type browser struct {
 	pageErrors []string
 }
 
-func (r *rig) openBrowser(url string) *browser {
+func (r *rig) openDashboard() *browser {
 	r.t.Helper()
 	labtest.RequireProgram(r.t, "chromium")
 	theirCommands, commands, err := os.Pipe()
@@ -54,14 +54,14 @@ func (r *rig) openBrowser(url string) *browser {
 	b.call("Log.enable", nil)
 	b.call("Runtime.enable", nil)
 	b.resize(1440, 900)
-	b.call("Page.navigate", site.Keys{"url": url})
+	b.call("Page.navigate", site.Keys{"url": "http://" + monitorAddress + "/"})
 	return b
 }
 
 // browserResult has the fields of all the replies that tests read.
 type browserResult struct {
 	TargetID, SessionID string
-	Result                    struct{ Value string }
+	Result              struct{ Value string }
 }
 
 func (b *browser) call(method string, params site.Keys) browserResult {
