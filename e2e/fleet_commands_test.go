@@ -206,7 +206,7 @@ func TestFleetInTheStatusAndTheDashboard(t *testing.T) {
 	a, b, c := s.nodes[0], s.nodes[1], s.nodes[2]
 	a.startMonitored()
 	b.join()
-	browser := a.openBrowser("http://" + monitorAddress + "/")
+	browser := a.openDashboard()
 	row := func(i int) string {
 		return fmt.Sprintf(`all("#nodes tbody tr")[%d].innerText.replaceAll("\t", "|")`, i)
 	}

@@ -11,6 +11,7 @@ type Status struct {
 	At        time.Time `json:"at"` // when the counters were read
 	// NotReady says why traffic should not be sent here; empty if it may.
 	NotReady   string         `json:"not_ready,omitempty"`
+	Warnings   []Warning      `json:"warnings,omitempty"`
 	Config     ConfigState    `json:"config"`
 	Interfaces []Interface    `json:"interfaces"`
 	Workers    []Worker       `json:"workers"`
@@ -179,9 +180,10 @@ type Backend struct {
 	Traffic
 	HTTP *HTTPBackend `json:"http,omitempty"`
 	// Overruled says how the fleet voted, if this node's own checks say otherwise.
-	Overruled   string       `json:"overruled,omitempty"`
-	LastCheck   *HealthCheck `json:"last_check,omitempty"`
-	Transitions []Transition `json:"transitions,omitempty"` // oldest first
+	Overruled       string       `json:"overruled,omitempty"`
+	LastCheck       *HealthCheck `json:"last_check,omitempty"`
+	Transitions     []Transition `json:"transitions,omitempty"` // oldest first
+	DowntimeSeconds uint64       `json:"downtime_seconds" metric:"fwd_backend_downtime_seconds_total" help:"The time for which a backend has been down or ejected."`
 }
 
 // HealthCheck is the result of one active health check.

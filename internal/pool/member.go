@@ -79,6 +79,7 @@ type member struct {
 	status      string
 	wasPending  bool // it was awaiting its first check when status was last updated
 	transitions []admin.Transition
+	downtime    time.Duration // up to the last transition
 }
 
 func (p *pool) add(mem *member) {

@@ -40,7 +40,7 @@ func (m *Manager) updateStatusLocked(mem *member, now time.Time) {
 	}
 	routine := mem.status == "" && mem.initial && status != statusDraining
 	reason := m.transitionReasonLocked(mem, status, now)
-	mem.status = status
+	mem.status, mem.downtime = status, mem.downtimeAt(now)
 	if len(mem.transitions) == maxTransitions {
 		mem.transitions = slices.Delete(mem.transitions, 0, 1)
 	}
@@ -93,7 +93,10 @@ func (m *Manager) statusOfLocked(mem *member) string {
 	return statusUp
 }
 
-const reasonDeadline = "drain_timeout has passed"
+const (
+	reasonDeadline = "drain_timeout has passed"
+	reasonPending  = "waiting for its first check"
+)
 
 var drainReasons = map[string]string{
 	causeOperator: "drained by the operator",
@@ -115,7 +118,7 @@ func (m *Manager) transitionReasonLocked(mem *member, status string, now time.Ti
 	case mem.consensus.overruleReason() != "":
 		return mem.consensus.overruleReason()
 	case mem.checks.state == pending:
-		return "waiting for its first check"
+		return reasonPending
 	case status == statusDown:
 		return mem.checks.reason
 	case status == statusStandby && mem.held:

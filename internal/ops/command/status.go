@@ -39,5 +39,6 @@ func (h *Handler) status() admin.Status {
 	status.BGP = p.BGP.Status()
 	judged.Describe(&status)
 	status.ComputeShares()
+	status.Warnings = status.ListWarnings()
 	return status
 }

@@ -15,6 +15,13 @@ func (s familySet) httpService(l labels, h *admin.HTTPService) {
 	s.httpTraffic("fwd_service", l, &h.HTTPTraffic)
 	s.taggedFields(l, h)
 	s.counterVec("fwd_service_http_faults_total", "Requests and connections that fwd itself refused or cut short, by reason.", l, "reason", nil, h.Faults)
+	responses, failures := map[string]uint64{}, map[string]uint64{}
+	for _, route := range h.Routes { // several may have one name
+		responses[route.Name] += route.Responses
+		failures[route.Name] += route.Errors
+	}
+	s.counterVec("fwd_route_responses_total", "Responses to the requests that a route matched.", l, "route", nil, responses)
+	s.counterVec("fwd_route_errors_total", "A route's responses with a status of 5xx.", l, "route", nil, failures)
 	var first float64
 	for i, c := range h.Certificates {
 		if end := float64(max(c.NotAfter.Unix(), 0)); i == 0 || end < first {

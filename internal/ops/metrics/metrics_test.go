@@ -19,6 +19,7 @@ func fullStatus() *admin.Status {
 		Latency: admin.Histogram{Count: 24, Buckets: []admin.HistogramBucket{{Seconds: 0.1, Count: 23}, {Seconds: 1, Count: 24}}},
 	}
 	proxied := &admin.HTTPService{HTTPTraffic: requests, Faults: map[string]uint64{"timeout": 1}, Certificates: []admin.Certificate{{}}}
+	proxied.Routes = []admin.HTTPRoute{{Name: "api", Errors: 1}, {Name: "api", Errors: 2}}
 	reasons := []admin.Reason{admin.Weakness("panic", "one"), admin.Weakness("panic", "two")}
 	judged := admin.ServiceVerdict{Families: []admin.FamilyVerdict{{Family: "ipv6", State: admin.Degraded, Reasons: reasons}}}
 	return &admin.Status{
@@ -60,6 +61,7 @@ func TestSeriesHaveTheRightLabelsAndValues(t *testing.T) {
 		`fwd_etcd_connected 0`, `fwd_etcd_version 25`, `fwd_etcd_version_refused 1`,
 		`fwd_pool_backends{pool="web",state="ejected"} 1`, `fwd_pool_backends{pool="web",state="up"} 0`,
 		`fwd_service_http_responses_total{service="shop",class="5xx"} 22`, `fwd_backend_http_requests_total{pool="web",backend="b"} 21`,
+		`fwd_route_errors_total{service="shop",route="api"} 3`,
 		`fwd_service_http_latency_seconds_bucket{service="shop",le="0.1"} 23`,
 		`fwd_fleet_copied_flows 31`, `fwd_fleet_peer_up{peer="p"} 1`, `fwd_fleet_peer_tables_differ{peer="p"} 1`, `fwd_fleet_peer_config_differs{peer="p"} 0`,
 	} {
