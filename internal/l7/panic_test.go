@@ -128,8 +128,12 @@ func TestAPanicCostsOneRequest(t *testing.T) {
 				}
 				_, _ = io.WriteString(w, "fine")
 			}))
-			expect(t, "the success of the first request", c.succeeds(r), false)
+			// The HTTP/3 client may dial again by itself.
+			if succeeded := c.succeeds(r); succeeded && name != "a new QUIC connection" {
+				t.Error("the first request succeeded")
+			}
 			expect(t, "the success of the next", c.succeeds(r), true)
+			eventually(t, "the panic is logged", func() bool { return logged.Len() > 0 }) // the connection is closed first
 			expect(t, "the count", panics.Count()-before, 1)
 			if all := logged.All(); len(all) != 1 || !strings.Contains(fmt.Sprint(all[0].ContextMap()["stack"]), c.within) {
 				t.Errorf("the log has %v", all)
