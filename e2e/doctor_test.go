@@ -43,7 +43,15 @@ func (d doctorRun) report() doctor.Report {
 // "level check: message -> remedy", and returns all the findings in that form.
 func (d doctorRun) expect(wanted ...string) (all string) {
 	d.t.Helper()
-	var problems []string
+	all, problems := d.findings()
+	if !slices.EqualFunc(problems, wanted, strings.Contains) {
+		d.t.Fatalf("want %q in:\n%s", wanted, all)
+	}
+	return all
+}
+
+func (d doctorRun) findings() (all string, problems []string) {
+	d.t.Helper()
 	for _, f := range d.report().Findings {
 		line := string(f.Level) + " " + f.Check + ": " + f.Message + " -> " + f.Remedy
 		all += line + "\n"
@@ -54,10 +62,13 @@ func (d doctorRun) expect(wanted ...string) (all string) {
 			d.t.Errorf("the remedy of %s", line)
 		}
 	}
-	if !slices.EqualFunc(problems, wanted, strings.Contains) {
-		d.t.Fatalf("want %q in:\n%s", wanted, all)
-	}
-	return all
+	return all, problems
+}
+
+// withClient names the site's client.
+func (d doctorRun) withClient() doctorRun {
+	d.flags = append(slices.Clone(d.flags), "--client", strings.Join(d.Client.Addrs.Strings(site.Families...), ","))
+	return d
 }
 
 // newDualStackDoctorRun is a rig with one TCP and one UDP service on the routed VIPs.
@@ -85,12 +96,23 @@ func TestDoctorPassesAHealthySite(t *testing.T) {
 			d := newDualStackDoctorRun(t, options)
 			d.config, d.flags = d.Config(site.Families...), []string{"--timeout", "10s"}
 			d.pool()["health"] = site.Keys{"type": "http", "port": backend.HTTPPort, "timeout": "10s"}
-			expectText(t, d.expect(), "not running", "netfilter does not see", "10.0.", "2001:db8:")
+			var doubts []string
+			if options.Mode.Direct() {
+				doubts = []string{"could not tell whether replies reach IPv4 clients", "could not tell whether replies reach IPv6 clients"}
+			} else if options.Mode == site.NAT && !options.TwoArmed {
+				doubts = []string{"a client on the subnet of the backends and the VIP cannot connect"}
+			}
+			expectWell := func(state string) {
+				if all := d.expect(doubts...); strings.Contains(all, "between the backends and the gateway") != (doubts == nil) {
+					t.Errorf("%s:\n%s", state, all)
+				}
+				expectText(t, d.withClient().expect(), state, "netfilter does not see", "as by curl", "ok backend: pool web: 10.0.", "ok backend: pool web: 2001:db8:",
+					"ok clients: over IPv4, packets pass both ways between the backends and 198.51.100.2", "between the backends and 2001:db8:c::2")
+			}
+			expectWell("not running")
 			d.start()
 			flow := d.open("tcp", d.echo())
-			if all := d.expect(); strings.Contains(all, "untested") || strings.Count(all, "ok backend") != 2 {
-				t.Errorf("while fwd runs:\n%s", all)
-			}
+			expectWell("running as")
 			d.expectAlive(flow)
 		})
 	}
@@ -100,13 +122,14 @@ func TestDoctorChangesNothing(t *testing.T) {
 	d := newDualStackDoctorRun(t, site.Options{Mode: site.DSR, Backends: 1})
 	d.check(d.fwd.WriteConfig(d.config))
 	before := d.hostState()
-	expectText(t, d.command("doctor", "-c", d.fwd.ConfigFile), "driver veth", "no faults, 0 warnings")
+	expectText(t, d.command("doctor", "-c", d.fwd.ConfigFile, "--client", "198.51.100.2,2001:db8:c::2"), "driver veth", "no faults, 0 warnings")
 	d.expectHostState(before)
 	expectOneLine(t, d.run(d.Balancer.Host, "ls", "-A", d.instancePath("")), "fwd.yaml")
 }
 
 func TestDoctorFindsUnpreparedDSRBackends(t *testing.T) {
-	d := newDualStackDoctorRun(t, site.Options{Mode: site.DSR, Backends: 5})
+	d := newDualStackDoctorRun(t, site.Options{Mode: site.DSR, Backends: 5}).withClient()
+	delete(d.config.Services, "udp-echo")
 	vips := d.VIP.HostPrefixes()
 	d.ip(d.Backends[0].Host, "address flush dev lo")
 	d.check(d.Backends[1].AddAddress(site.FirstLink, vips[site.IPv6]))
@@ -128,7 +151,7 @@ func TestDoctorFindsUnpreparedDSRBackends(t *testing.T) {
 }
 
 func TestDoctorFindsUnpreparedTunnelBackends(t *testing.T) {
-	d := newDualStackDoctorRun(t, site.Options{Mode: site.GUE, Backends: 2})
+	d := newDualStackDoctorRun(t, site.Options{Mode: site.GUE, Backends: 2}).withClient()
 	d.pool()["backends"] = site.Addresses(d.Backends, site.IPv4) // so that one tunnel crosses families
 	d.ip(d.Backends[0].Host, "address flush dev lo")
 	expectText(t, d.expect("10.0.2.11 does not answer for the VIP 192.0.2.10 through gue -> run `fwd backend --mode gue --vip 192.0.2.10 --balancer 10.0.0.2",
@@ -144,14 +167,13 @@ func TestDoctorFindsNATRepliesThatBypass(t *testing.T) {
 	d.check(d.Backends[0].Route(site.AnyNet, d.Router.Addrs))
 	d.check(d.Backends[1].Route(site.ClientNet, d.Router.Addrs))
 	want := []string{
-		"fault replies: pool web: 10.0.0.11 sends replies for 192.0.2.10 by a way that bypasses the balancer, or not at all -> run `ip route replace default via 10.0.0.2`",
+		"fault replies: pool web: 10.0.0.11 sends replies for distant clients by a way that bypasses the balancer, or not at all -> run `ip route replace default via 10.0.0.2`",
 		"2001:db8::b sends replies",
 	}
 	expectText(t, d.expect(want...), "ICMP redirects")
 	d.start()
 	d.expect(want...)
-	d.flags = append(d.flags, "--client", strings.Join(d.Client.Addrs.Strings(site.Families...), ","))
-	d.expect("10.0.0.11 sends replies", "2001:db8::b sends replies", "10.0.0.12 sends replies for 198.51.100.2", "2001:db8::c sends replies")
+	d.withClient().expect("10.0.0.11 sends replies", "2001:db8::b sends replies", "10.0.0.12 sends replies for 198.51.100.2", "2001:db8::c sends replies")
 }
 
 func TestDoctorFindsBrokenFullNATBackends(t *testing.T) {
@@ -203,6 +225,18 @@ func TestDoctorFindsFaultsOfTheHost(t *testing.T) {
 			d.expect(c.want...)
 		})
 	}
+}
+
+func TestDoctorsAdviceOnABridgeEnds(t *testing.T) {
+	d := newDualStackDoctorRun(t, site.Options{Mode: site.FullNAT, Backends: 1})
+	bridge := d.stackInterface("bridge")
+	d.flags = []string{"--timeout", "200ms"} // nothing is in reach by the port
+	all, _ := d.findings()
+	expectText(t, all, "list lab3 in dataplane.interfaces instead, which works by generic XDP, or for native XDP run `ip link set lab0 nomaster`")
+	d.config.Dataplane["interfaces"], d.flags = bridge, []string{"--timeout", "10s"}
+	d.expect("take that out of the bridge (`ip link set CARD nomaster`) and list it, or if the host needs the bridge, set dataplane.xdp_mode to generic")
+	d.config.Dataplane["xdp_mode"] = "generic"
+	expectText(t, d.expect(), "ok driver")
 }
 
 func TestDoctorConnectsToHTTPBackends(t *testing.T) {

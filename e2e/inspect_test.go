@@ -148,3 +148,19 @@ func TestInspectionRefusesBadUsage(t *testing.T) {
 		expectText(t, err.Error(), want)
 	}
 }
+
+func TestExplainSaysWhyTheBalancerIsNoClient(t *testing.T) {
+	withoutOffload(t)
+	each(t, []site.Mode{site.FullNAT, site.DSR}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
+		r.start()
+		if _, err := (backend.Client{Host: r.Balancer.Host}).Identify(t.Context(), r.web()); !errors.Is(err, syscall.ECONNREFUSED) {
+			t.Fatalf("from the balancer: %v", err)
+		}
+		for _, own := range []site.Addrs{r.Balancer.Addrs, r.VIP} {
+			expectText(t, r.command("explain", "tcp", r.at(own, 40000).String(), r.web().String()), "ignored: the client is this host", "connect from another host")
+		}
+		if e := r.explain("tcp", r.at(r.Client.Addrs, 40000), r.web()); e.FromHost || e.Verdict != admin.Forwarded {
+			t.Errorf("for a client: %+v", e)
+		}
+	})
+}

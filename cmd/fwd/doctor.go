@@ -24,8 +24,9 @@ func doctorCommand() *cobra.Command {
 		Use:   "doctor -c FILE",
 		Short: "Find what is wrong with this host or its backends, and the remedy",
 		Long: `Examines the kernel, the interfaces and the routes, and probes each configured
-backend. It changes nothing, and works whether or not fwd is running. Run it as
-root. It exits 1 if it finds a fault.`,
+backend and the way to the clients. It changes no setting, and works whether or
+not fwd is running. Run it as root. It exits 1 if it finds a fault, and warns
+where it could not tell that clients get their replies.`,
 		Args: cobra.NoArgs,
 		PreRunE: func(*cobra.Command, []string) error {
 			for _, text := range clients {
@@ -58,7 +59,7 @@ root. It exits 1 if it finds a fault.`,
 		},
 	}
 	fileFlag(cmd, &file)
-	cmd.Flags().StringSliceVar(&clients, "client", nil, "test nat replies with this client's `ADDR`, which then gets a stray packet from each backend")
+	cmd.Flags().StringSliceVar(&clients, "client", nil, "follow replies all the way to the live client at `ADDR`, which gets a few stray packets")
 	cmd.Flags().DurationVar(&options.Timeout, "timeout", 2*time.Second, "how long to wait for each answer")
 	jsonFlag(cmd, &asJSON)
 	return cmd

@@ -34,7 +34,14 @@ func printExplanation(e admin.Explanation) {
 		fmt.Printf("%-10s %s\n", name, screen.Escape(fmt.Sprintf(format, args...)))
 	}
 	row("packet", "%s %s > %s", e.Protocol, e.Client, e.VIP)
-	if e.Verdict == admin.Ignored {
+	if e.FromHost {
+		defer row("remedy", "connect from another host, or straight to a backend; only a service of mode http serves the balancer itself")
+	}
+	if e.Verdict == admin.Ignored && e.FromHost {
+		row("service", "%s (%s, pool %s)", e.Service, e.Mode, e.Pool)
+		row("verdict", "ignored: the client is this host, whose packets to the VIP stay on loopback and never reach fwd, so the kernel refuses them")
+		return
+	} else if e.Verdict == admin.Ignored {
 		row("verdict", "ignored: no packet service listens there, so it is left to the kernel")
 		return
 	}
@@ -65,6 +72,9 @@ func printExplanation(e admin.Explanation) {
 	label, verdict := "leaves as", e.Verdict
 	if e.Reason != "" {
 		label, verdict = "answer", verdict+": "+e.Reason
+	}
+	if e.FromHost {
+		verdict += ", because the client is this host"
 	}
 	for _, p := range e.Sent {
 		row(label, "%s", formatPacket(p))

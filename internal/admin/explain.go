@@ -20,12 +20,14 @@ type ExplainRequest struct {
 // Explanation says what would happen to that flow's next packet.
 type Explanation struct {
 	ExplainRequest
-	// Verdict is forwarded, dropped, or ignored if no service listens there.
+	// Verdict is forwarded, dropped, or ignored if no service listens there or the packet stays in the host.
 	Verdict string `json:"verdict"`
 	Reason  string `json:"reason,omitempty"`
-	Service string `json:"service,omitempty"`
-	Mode    string `json:"mode,omitempty"`
-	Pool    string `json:"pool,omitempty"`
+	// FromHost is set if the client is the balancer itself, which cannot use its own services.
+	FromHost bool   `json:"from_host,omitempty"`
+	Service  string `json:"service,omitempty"`
+	Mode     string `json:"mode,omitempty"`
+	Pool     string `json:"pool,omitempty"`
 	// Rule is the access rule that decides.
 	Rule string `json:"rule,omitempty"`
 	// Flow is the entry in the flow table, if there is one.

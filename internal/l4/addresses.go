@@ -2,9 +2,11 @@ package l4
 
 import (
 	"net/netip"
+	"slices"
 	"sync"
 
 	"example.com/fwd/internal/hostnet/hostaddr"
+	"example.com/fwd/internal/l4/conflict"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/sys/concurrent"
 )
@@ -12,9 +14,11 @@ import (
 // addressKeeper changes the host's addresses beside the control loop. The kernel can take
 // many seconds over that, or make it wait for another program's request.
 type addressKeeper struct {
-	holder   *hostaddr.Holder
-	changed  func() // called when request would give another answer
-	attempts concurrent.Sequence
+	holder    *hostaddr.Holder
+	conflicts *conflict.Watch
+	changed   func() // called when request would give another answer
+	attempts  concurrent.Sequence
+	admitted  []netip.Addr // by the latest attempt, which alone uses it
 
 	mu        sync.Mutex      // guards the fields below
 	suspended bool            // requests are ignored
@@ -43,18 +47,24 @@ func (k *addressKeeper) attempt() {
 	state, held := k.next, k.next == k.held
 	k.next = nil
 	k.mu.Unlock()
-	if held {
+	before := k.admitted
+	k.admitted = k.conflicts.Admit(state.Addresses)
+	if held && slices.Equal(before, k.admitted) {
 		k.finish(state, k.holder.Restore())
-	} else {
-		k.finish(state, k.holder.Set(state.Addresses))
+		return
 	}
+	err := k.holder.Set(k.admitted)
+	if err != nil {
+		k.admitted = before
+	}
+	k.finish(state, err)
 }
 
 func (k *addressKeeper) finish(state *plan.HostState, err error) {
 	present := k.holder.Present()
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if (err == nil) != (k.err == nil) || err == nil && state != k.held {
+	if (err == nil) != (k.err == nil) || err == nil && (state != k.held || len(present) != len(k.present)) {
 		k.changed()
 	}
 	k.err, k.present = err, present

@@ -6,6 +6,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4/conflict"
 	"example.com/fwd/internal/l4/plan"
 )
 
@@ -20,6 +21,8 @@ type Facts struct {
 	// HoldingFailed is set if that is more than a matter of time.
 	Unheld        map[netip.Addr]bool
 	HoldingFailed bool
+	// InUse says, for those of Unheld that fwd leaves to another host, which host that is.
+	InUse map[netip.Addr]string
 	// VIPsElsewhere is set if another program manages the VIPs, and the host has none of them.
 	VIPsElsewhere bool
 	// Unsteered has the listeners whose packets may not reach the workers.
@@ -48,6 +51,7 @@ func (t *tier) Facts() (f Facts) {
 	}
 
 	f.Weaknesses = slices.Clone(nics.Weaknesses)
+	f.noteConflicts(t.addresses.conflicts.InUse())
 	weaken := func(err error, code, format string) {
 		if err != nil {
 			f.Weaknesses = append(f.Weaknesses, admin.Weakness(code, format, err))
@@ -57,6 +61,20 @@ func (t *tier) Facts() (f Facts) {
 	weaken(t.attachmentsErr.Load(), "programs_unrecorded", "the XDP programs are not recorded, so a crash would leave them attached: %v; make room in the folder of admin.socket, and run `fwd upgrade`")
 	weaken(t.network.Err(), "routes_stale", "cannot read the host's network, so the routes may be stale: %v; see the log")
 	return f
+}
+
+func (f *Facts) noteConflicts(found []conflict.Finding) {
+	const mostWeaknesses = 3
+	f.InUse = map[netip.Addr]string{}
+	contested := 0
+	for _, c := range found {
+		if f.Unheld[c.Addr] {
+			f.InUse[c.Addr] = c.String()
+		} else if contested < mostWeaknesses {
+			contested++
+			f.Weaknesses = append(f.Weaknesses, admin.Weakness("address_in_use", "%s", c))
+		}
+	}
 }
 
 func (t *tier) hasVIP(s config.Service) bool {

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l4/conflict"
 	"example.com/fwd/internal/l4/plan"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/host"
@@ -30,17 +31,18 @@ func (t *tier) HostRefusal(cfg *config.Config) pool.HostRefusal {
 }
 
 func (t *tier) checkHost(cfg *config.Config) error {
-	packets := cfg.PacketTier()
-	if err := plan.Check(packets, t.network.Table(), ephemeralPorts()); err != nil || !cfg.Dataplane.ManageAddresses {
+	if err := plan.Check(cfg.PacketTier(), t.network.Table(), ephemeralPorts()); err != nil || !cfg.Dataplane.ManageAddresses {
 		return err
 	}
-	addresses := slices.Clone(cfg.Dataplane.SNAT)
-	for i := range packets.Services {
-		for _, listen := range packets.Services[i].Listen {
-			addresses = append(addresses, listen.Addr)
-		}
+	if err := t.addresses.holder.Check(conflict.Addresses(cfg)); err != nil {
+		return err
 	}
-	return t.addresses.holder.Check(addresses)
+	// A start goes on without an address that is in use, for the sake of the other services. It
+	// probes here all the same, because attaching XDP takes many a link down for seconds.
+	if err := t.addresses.conflicts.Check(cfg); t.plan.Load() != nil {
+		return err
+	}
+	return nil
 }
 
 // Prepare commits the flow table's memory now, so that it is not faulted in during a flood.

@@ -106,3 +106,32 @@ func (t *Table) Paths(dst netip.Addr, most int) (hops []Hop) {
 	}
 	return hops
 }
+
+// SubnetOf is like OnLink, but also finds the link of an address that this host has.
+func (t *Table) SubnetOf(addr netip.Addr) (link int, ok bool) {
+	if !t.IsLocal(addr) {
+		return t.OnLink(addr)
+	}
+	for _, own := range t.routes.addresses {
+		if own.LastResort {
+			break // these come last, and may be thousands of VIPs
+		}
+		if at, ours := t.linkOf(own.Ifindex); ours && !own.Prefix.IsSingleIP() && own.Prefix.Contains(addr) {
+			return int(at), true
+		}
+	}
+	return 0, false
+}
+
+// Gateways returns the gateways of all routes.
+func (t *Table) Gateways() map[netip.Addr]bool {
+	gateways := map[netip.Addr]bool{}
+	for _, a := range t.routes.actions {
+		for _, p := range a.Paths {
+			if p.Gateway.IsValid() {
+				gateways[p.Gateway] = true
+			}
+		}
+	}
+	return gateways
+}

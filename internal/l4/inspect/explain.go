@@ -29,6 +29,14 @@ func Explain(q admin.ExplainRequest, x *workerio.Explanation, names *plan.Plan, 
 		return e
 	}
 	entry, id := entryOf(&x.Trace, x.Snapshot.Routes), x.Listener.ID
+	routes, client := x.Snapshot.Routes, q.Client.Addr()
+	held := cfg.Dataplane.ManageAddresses || routes.IsLocal(q.VIP.Addr())
+	e.FromHost = (routes.IsLocal(client) || client.IsLoopback() || held && client == q.VIP.Addr()) && (held || entry.Reason == "martian")
+	if e.FromHost && held { // it goes by lo
+		listener, _ := names.Listener(id, &key)
+		e.Service, e.Mode, e.Pool = listener.Service, string(listener.Mode), listener.Pool
+		return e
+	}
 	e.Verdict, e.Reason, e.Sent, e.SYNProxy = admin.Forwarded, entry.Reason, entry.Sent, x.SYNProxied
 	if e.Reason != "" {
 		e.Verdict = admin.Dropped

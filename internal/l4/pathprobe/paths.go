@@ -83,6 +83,8 @@ func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, 
 		return health.Refusal("no answer for %s by the forwarding path, though that port answers on the backend's own address", path.VIP)
 	case unanswered && silencePasses(path, check), got.icmp != "" && path.MayBeIdle:
 		return health.ErrQuiet
+	case unanswered && path.Proto == packet.UDP && !path.Mode.IsNAT():
+		return fmt.Errorf("no answer for %s by the forwarding path, or only from another address than the VIP", path.VIP)
 	case unanswered:
 		return fmt.Errorf("no answer for %s by the forwarding path", path.VIP)
 	case err != nil:

@@ -3,15 +3,14 @@ package doctor
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"time"
 
-	"github.com/google/gopacket"
-	"github.com/google/gopacket/layers"
-
 	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/hostaddr"
 )
 
 // lateReplyWait allows for a reply that arrives after the reply to a later request.
@@ -36,8 +35,7 @@ func (b *backendChecker) checkNeighbour(ctx context.Context) bool {
 		b.addFault("backend", "is behind "+link.Name+", which is down", "bring that up")
 		return false
 	}
-	send := func() error { return b.prober.solicit(link, nil, source, b.addr) }
-	answer, err := b.prober.sendAndWait(ctx, send, func(r *response) bool { return r.advertised == b.addr && r.ifindex == link.Index })
+	answer, err := b.prober.resolve(ctx, link, source, b.addr)
 	if err != nil {
 		b.addProbeError(err)
 		return false
@@ -80,37 +78,21 @@ func (b *backendChecker) checkVIPNotAdvertised(ctx context.Context, l listener) 
 	}
 }
 
-// solicit sends an ARP request or a neighbour solicitation for target to one MAC. If to is
-// nil, it goes to the broadcast or solicited-node address.
+// solicit sends an ARP request or a neighbour solicitation for target to one MAC, or with nil to all.
 func (p *prober) solicit(link *fib.Link, to net.HardwareAddr, from, target netip.Addr) error {
-	if target.Is4() {
-		if to == nil {
-			to = layers.EthernetBroadcast
-		}
-		return p.sendFrame(link, to, layers.EthernetTypeARP, &layers.ARP{
-			AddrType: layers.LinkTypeEthernet, Protocol: layers.EthernetTypeIPv4, Operation: layers.ARPRequest,
-			SourceHwAddress: link.MAC[:], SourceProtAddress: from.AsSlice(), DstHwAddress: make([]byte, 6), DstProtAddress: target.AsSlice(),
-		})
+	frame, err := hostaddr.Question{Link: link, Addr: target, From: from}.Frame(to)
+	if err != nil {
+		return err
 	}
-	// The solicited-node group and its MAC: RFC 4291, section 2.7.1, and RFC 2464, section 7.
-	group := append(net.ParseIP("ff02::1:ff00:0")[:13], target.AsSlice()[13:]...)
-	if to == nil {
-		to = append(net.HardwareAddr{0x33, 0x33}, group[12:]...)
+	sent := p.rawIP.SendFrame(frame, link.Index)
+	if !sent {
+		return errors.New("the kernel would not send the frame")
 	}
-	ip := &layers.IPv6{Version: 6, NextHeader: layers.IPProtocolICMPv6, HopLimit: 255, SrcIP: from.AsSlice(), DstIP: group}
-	icmp := &layers.ICMPv6{TypeCode: layers.CreateICMPv6TypeCode(layers.ICMPv6TypeNeighborSolicitation, 0)}
-	_ = icmp.SetNetworkLayerForChecksum(ip) // fails only for a layer that is not IP
-	return p.sendFrame(link, to, layers.EthernetTypeIPv6, ip, icmp, &layers.ICMPv6NeighborSolicitation{
-		TargetAddress: target.AsSlice(), Options: layers.ICMPv6Options{{Type: layers.ICMPv6OptSourceAddress, Data: link.MAC[:]}},
-	})
+	return nil
 }
 
-// advertisedAddr returns the address that an ARP reply or a neighbour advertisement is for.
-func advertisedAddr(p gopacket.Packet) (addr netip.Addr) {
-	if arp, ok := p.Layer(layers.LayerTypeARP).(*layers.ARP); ok && arp.Operation == layers.ARPReply {
-		addr, _ = netip.AddrFromSlice(arp.SourceProtAddress)
-	} else if advert, ok := p.Layer(layers.LayerTypeICMPv6NeighborAdvertisement).(*layers.ICMPv6NeighborAdvertisement); ok {
-		addr, _ = netip.AddrFromSlice(advert.TargetAddress)
-	}
-	return addr
+// resolve returns a neighbour's answer, or nil. The neighbour learns that from is at this host.
+func (p *prober) resolve(ctx context.Context, link *fib.Link, from, neighbour netip.Addr) (*response, error) {
+	return p.sendAndWait(ctx, func() error { return p.solicit(link, nil, from, neighbour) },
+		func(r *response) bool { return r.advertised == neighbour && r.ifindex == link.Index && !r.outgoing })
 }

@@ -26,11 +26,12 @@ const (
 
 // listener is one listen address of a packet-tier service that uses the pool.
 type listener struct {
-	mode    config.Mode
-	vip     netip.AddrPort // with the first port of a range
-	inRange bool
-	tcp     bool
-	guePort uint16
+	mode          config.Mode
+	vip           netip.AddrPort // with the first port of a range
+	inRange       bool
+	tcp           bool
+	guePort       uint16
+	proxyProtocol bool
 }
 
 // backendChecker checks one backend address. Each has its own findings, so that several can
@@ -49,6 +50,7 @@ type backendChecker struct {
 	// reachablePort is a port that the backend's own address accepts or refuses connections on.
 	reachablePort uint16
 	answeredPorts map[uint16]bool // all of those
+	openPorts     map[uint16]bool // those that accept
 }
 
 func (b *backendChecker) addFinding(level Level, check, message, remedy string) {
@@ -82,7 +84,7 @@ func (c *checker) listenersByPool() map[string][]listener {
 				c.add(Note, "backend", fmt.Sprintf("pool %s: only its first %d listen addresses were tried", s.Pool, maxListeners), "examine a file with only the others")
 				break
 			}
-			listeners[s.Pool] = append(listeners[s.Pool], listener{s.Mode, netip.AddrPortFrom(listen.Addr, listen.FirstPort), listen.FirstPort != listen.LastPort, s.Protocol == config.TCP, s.GUEPort})
+			listeners[s.Pool] = append(listeners[s.Pool], listener{s.Mode, netip.AddrPortFrom(listen.Addr, listen.FirstPort), listen.FirstPort != listen.LastPort, s.Protocol == config.TCP, s.GUEPort, s.ProxyProtocol})
 		}
 	}
 	return listeners
@@ -106,8 +108,8 @@ func (c *checker) httpPortsByPool() map[string][]uint16 {
 	return ports
 }
 
-func (c *checker) checkBackends(ctx context.Context) {
-	listeners, httpPorts := c.listenersByPool(), c.httpPortsByPool()
+func (c *checker) checkBackends(ctx context.Context, listeners map[string][]listener) {
+	httpPorts := c.httpPortsByPool()
 	var (
 		results []*findings
 		group   errgroup.Group
@@ -147,6 +149,9 @@ func (b backendChecker) checkAddresses(ctx context.Context) (all findings) {
 	for _, record := range found.Records {
 		one := b
 		one.addr = record.Addr
+		if b.backend.Weight > 0 {
+			b.weighted.Store(poolFamily{b.pool.Name, one.addr.Is4()}, true)
+		}
 		if b.backend.SRV {
 			one.backend.Host, one.backend.Port = record.Host, record.Port
 		}
@@ -166,7 +171,7 @@ func (b *backendChecker) checkAddress(ctx context.Context) {
 	if !routed {
 		return
 	}
-	canProbe := b.prober != nil && len(b.listeners) > 0 && !b.routes.IsLocal(b.addr)
+	canProbe := b.prober != nil && len(b.listeners) > 0 && !b.routes.IsLocal(b.addr) && !b.has(Fault)
 	if canProbe {
 		reachable := b.checkNeighbour(ctx)
 		if !reachable {
@@ -181,7 +186,7 @@ func (b *backendChecker) checkAddress(ctx context.Context) {
 		b.checkRouteMTU()
 	}
 	switch {
-	case slices.ContainsFunc(b.findings, func(f Finding) bool { return f.Level == Fault || f.Level == Warning }):
+	case b.has(Fault) || b.has(Warning):
 	case triedPorts || triedHealth || canProbe:
 		b.addFinding(OK, "backend", "answers", "")
 	default:
@@ -193,9 +198,9 @@ func (b *backendChecker) checkAddress(ctx context.Context) {
 // must listen there: one that serves a VIP, a range or UDP may refuse or stay silent.
 func (b *backendChecker) checkPorts(ctx context.Context) (tried bool) {
 	required := map[uint16]bool{}
-	b.answeredPorts = map[uint16]bool{}
+	b.answeredPorts, b.openPorts = map[uint16]bool{}, map[uint16]bool{}
 	for _, l := range b.listeners {
-		port := cmp.Or(b.backend.Port, l.vip.Port())
+		port := b.portOf(l)
 		required[port] = required[port] || b.mustAnswer(l) && l.mode.IsNAT()
 	}
 	for _, port := range b.httpPorts {
@@ -209,7 +214,7 @@ func (b *backendChecker) checkPorts(ctx context.Context) (tried bool) {
 	}
 	for i, result := range concurrent.Map(ports, connect) {
 		accepted, refused := result.Outcome == health.Passed, result.Outcome == health.Answered
-		b.answeredPorts[ports[i]] = accepted || refused
+		b.answeredPorts[ports[i]], b.openPorts[ports[i]] = accepted || refused, accepted
 		// Later probes prefer a required port, which a firewall is likelier to let through.
 		if b.answeredPorts[ports[i]] && !required[b.reachablePort] {
 			b.reachablePort, tried = ports[i], true

@@ -1,8 +1,8 @@
 // Package doctor finds what keeps a configuration from working on this host. It changes
-// nothing, needs no running balancer, and sends packets only to the configured backends.
+// no setting, and needs no running balancer.
 //
-// Start at Run in doctor.go. The checks of a backend start in backends.go, and prober.go sends
-// their raw packets.
+// Start at Run in doctor.go. The checks of a backend start in backends.go, those of the way to
+// the clients are in clients.go, and prober.go sends their raw packets.
 package doctor
 
 import (
@@ -12,11 +12,13 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/l4/conflict"
 )
 
 // Level is how much a finding matters.
@@ -26,7 +28,7 @@ type Level string
 const (
 	OK      Level = "ok"
 	Note    Level = "note"    // worth knowing, or not tested
-	Warning Level = "warning" // traffic flows, but slowly or not all of it
+	Warning Level = "warning" // traffic flows slowly or not all of it, or the doctor could not tell
 	Fault   Level = "fault"   // fwd will not start, or traffic is lost
 )
 
@@ -48,8 +50,7 @@ type Report struct {
 // Options say how to probe.
 type Options struct {
 	Timeout time.Duration // for each answer
-	// Clients holds at most one address of each family, to use as the source of the probes of nat
-	// backends. Without one, an address of the balancer is used.
+	// Clients holds at most one real client of each family, to which replies are followed.
 	Clients []netip.Addr
 }
 
@@ -61,6 +62,10 @@ func (f *findings) add(level Level, check, message, remedy string) {
 
 func (f *findings) addOK(check, format string, args ...any) {
 	f.add(OK, check, fmt.Sprintf(format, args...), "")
+}
+
+func (f findings) has(level Level) bool {
+	return slices.ContainsFunc(f, func(finding Finding) bool { return finding.Level == level })
 }
 
 // addError turns one of fwd's own errors, which read "cause; remedy", into a finding.
@@ -80,6 +85,11 @@ type checker struct {
 	stopped bool
 	routes  *fib.Table // nil without a usable dataplane
 	prober  *prober    // nil if packets cannot be sent
+	// blind is set if fwd may be running, and the doctor cannot see the packets that it takes.
+	blind    bool
+	holders  map[netip.Addr]conflict.Finding
+	ways     map[listener]findings // what is amiss between the clients and this host
+	weighted sync.Map              // the poolFamily of each backend that may get traffic
 }
 
 // Run runs every check. It fails only when ctx ends.
@@ -92,19 +102,23 @@ func Run(ctx context.Context, cfg *config.Config, options Options) (Report, erro
 		c.noteFirewall()
 		c.readRoutes()
 	}
+	listeners := c.listenersByPool()
 	if c.routes != nil {
 		c.checkInterfaces()
 		c.checkPlan()
-		c.checkListeners()
 		var err error
-		c.prober, err = openProber(options.Timeout)
+		c.prober, err = openProber(options.Timeout, c.probePorts())
 		if err != nil {
 			c.add(Warning, "backend", fmt.Sprintf("VIPs, ARP, reply paths and frame sizes were not tested: %v", err), "run fwd doctor as root")
 		} else {
 			defer c.prober.close()
+			c.checkConflicts(ctx)
+			defer c.watchWorkers(ctx)()
+			c.checkClientWays(ctx, listeners)
 		}
 	}
-	c.checkBackends(ctx)
+	c.checkBackends(ctx, listeners)
+	c.checkServices()
 	return c.report(), context.Cause(ctx)
 }
 

@@ -88,4 +88,6 @@ func (c *checker) checkPrivileges() {
 func (c *checker) noteFirewall() {
 	c.add(Note, "firewall", "netfilter does not see the services' traffic, except in mode http, so no nftables or iptables rule restricts it",
 		"restrict clients with allow and deny in the file")
+	c.add(Note, "clients", "this host's own connections to a VIP, as by curl, stay on loopback and are refused, except in mode http",
+		"try the services from another host")
 }

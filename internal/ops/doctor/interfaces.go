@@ -86,6 +86,8 @@ func (c *checker) checkMode(link *fib.Link, expected *nic.LinkResult) {
 		c.add(Note, "driver", about+" at best, which only a start can confirm here", "see the mode in `fwd status`")
 	case generic && cause != "":
 		c.add(Warning, "driver", about+": "+cause, remedy)
+	case generic && expected.Devices[0].Stacked:
+		c.addOK("driver", "%s, which is all that it has", about)
 	case generic:
 		c.add(Note, "driver", about+", as the file asks", "set dataplane.xdp_mode to auto for speed")
 	case cause != "":

@@ -3,7 +3,6 @@ package doctor
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -16,10 +15,6 @@ import (
 	"example.com/fwd/internal/sys/host"
 	"example.com/fwd/internal/wire/packet"
 )
-
-// These addresses are reserved, so looking one up finds the default route. Nothing is sent to
-// them.
-var defaultRouteAddr4, defaultRouteAddr6 = netip.MustParseAddr("240.0.0.1"), netip.MustParseAddr("3fff::1")
 
 // readRoutes copies the kernel's routes, as fwd does when it starts.
 func (c *checker) readRoutes() {
@@ -46,25 +41,6 @@ func (c *checker) checkPlan() {
 		}
 	} else if err != nil {
 		c.addError(Fault, "routes", err.Error())
-	}
-}
-
-func (c *checker) checkListeners() {
-	for _, service := range c.cfg.PacketTier().Services {
-		for _, listen := range service.Listen {
-			client, family := defaultRouteAddr4, "IPv4"
-			if listen.Addr.Is6() {
-				client, family = defaultRouteAddr6, "IPv6"
-			}
-			if service.Mode.IsNAT() && c.routes.Lookup(client, 0).Reach == fib.Unreachable {
-				c.add(Warning, "routes", "there is no default "+family+" route, so only clients with a route of their own get replies",
-					"run `ip route add default via GATEWAY`")
-			}
-			if _, onLink := c.routes.OnLink(listen.Addr); onLink && !c.cfg.Dataplane.ManageAddresses && !c.routes.IsLocal(listen.Addr) {
-				c.add(Warning, "routes", fmt.Sprintf("this host does not hold %s, so its neighbours cannot find it", listen.Addr),
-					"add the address to an interface, or turn dataplane.manage_addresses on")
-			}
-		}
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"go.uber.org/zap"
 
@@ -139,6 +140,9 @@ func (s *Set) attachToFreeHookLocked(d *device, a *attachment) error {
 func needsNative(mode config.XDPMode) bool { return mode == config.XDPNative || mode == config.XDPCopy }
 
 func nativeRequired(d *device, refusal string) error {
+	if strings.Contains(refusal, "xdp_mode") {
+		return fmt.Errorf("interface %s: %s", d.Name, refusal)
+	}
 	return fmt.Errorf("interface %s: %s, or set dataplane.xdp_mode to auto", d.Name, refusal)
 }
 

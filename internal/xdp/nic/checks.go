@@ -27,7 +27,10 @@ func (t *topology) checkMaster(link fib.Link) error {
 		return nil
 	}
 	remedy := "list " + master.Name + " in dataplane.interfaces instead"
-	if master.Kind == "openvswitch" {
+	switch master.Kind {
+	case "bridge":
+		remedy += fmt.Sprintf(", which works by generic XDP, or for native XDP run `ip link set %s nomaster` and move the bridge's addresses and routes to it", link.Name)
+	case "openvswitch":
 		remedy = "list the switch's internal port in dataplane.interfaces instead"
 	}
 	return fmt.Errorf("interface %s belongs to %s, which gets its traffic; %s", link.Name, master.Name, remedy)

@@ -137,6 +137,9 @@ func (d *device) explainStacked() string {
 	switch d.stackKind {
 	case "bond":
 		return "fwd sends by a bond's members only where each flow keeps to one; use mode active-backup, 802.3ad or balance-xor"
+	case "bridge":
+		return "a bridge has only generic XDP; move its addresses and routes to the card, take that out of the bridge (`ip link set CARD nomaster`) and list it, " +
+			"or if the host needs the bridge, set dataplane.xdp_mode to generic"
 	case "":
 		return "its frames come from another interface, such as a VF, and only generic XDP sees them all; turn accelerated networking off"
 	}

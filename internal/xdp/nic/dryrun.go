@@ -34,6 +34,7 @@ type DeviceInfo struct {
 	Name, Driver string
 	Queues       int
 	Veth         bool
+	Stacked      bool // it has only generic XDP
 	Ours         bool // a fwd's program is attached
 	// LosesXDPFrames is set if the flow cache is known to be unable to send on the
 	// device.
@@ -81,7 +82,7 @@ func DryRun(cfg *config.Dataplane, links []fib.Link, previous SavedState) (f Dry
 		for _, d := range devices {
 			l.Certain = l.Certain && (d.featuresKnown || isGeneric(d))
 			l.Devices = append(l.Devices, DeviceInfo{
-				Name: d.Name, Driver: cmp.Or(d.driver.Driver, "unknown"), Queues: d.queues, Veth: d.Kind == "veth", Offloads: s.kernel.offloads(d.Name),
+				Name: d.Name, Driver: cmp.Or(d.driver.Driver, "unknown"), Queues: d.queues, Veth: d.Kind == "veth", Stacked: d.Stacked, Offloads: s.kernel.offloads(d.Name),
 				Ours: slices.Contains(previous.device(d.Index).Programs, d.XDP.ID), LosesXDPFrames: d.Kind == "veth" && d.lacks(featureNDOXmit),
 			})
 		}

@@ -1,0 +1,114 @@
+// Package conflict finds the VIPs and SNAT addresses that other hosts have.
+//
+// conflict.go asks and judges, and watch.go keeps a running fwd from taking such an address.
+package conflict
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/hostnet/fib"
+	"example.com/fwd/internal/hostnet/hostaddr"
+)
+
+// Level says what to make of another host's having an address.
+type Level uint8
+
+// The levels.
+const (
+	Free     Level = iota
+	Shared         // the configuration expects other balancers to have it
+	Doubtful       // the host may be a balancer that the configuration does not name
+	Certain
+)
+
+// Finding is the result for one address.
+type Finding struct {
+	Level   Level
+	Addr    netip.Addr
+	Link    string
+	MAC     [6]byte // zero for a gateway that does not answer
+	OnLink  bool    // neighbours ask for the address, so that two hosts cannot share it
+	Gateway bool
+}
+
+// Holder names the other host.
+func (f Finding) Holder() string {
+	if f.MAC == [6]byte{} {
+		return "this host's gateway"
+	}
+	text := fmt.Sprintf("%s on %s", net.HardwareAddr(f.MAC[:]), f.Link)
+	if f.Gateway {
+		text += ", this host's gateway"
+	}
+	return text
+}
+
+// String gives the cause and the remedy.
+func (f Finding) String() string {
+	remedy := "choose a free address, or take it off that host"
+	if f.Gateway {
+		remedy = "choose a free address"
+	} else if f.Level == Doubtful {
+		remedy = "choose a free address, or if that is another balancer, name it in fleet.peers"
+	}
+	return fmt.Sprintf("the address %s is in use by %s; %s", f.Addr, f.Holder(), remedy)
+}
+
+// Addresses lists the VIPs and SNAT addresses of a configuration, sorted.
+func Addresses(cfg *config.Config) []netip.Addr {
+	addrs := slices.Clone(cfg.Dataplane.SNAT)
+	for _, service := range cfg.PacketTier().Services {
+		for _, listen := range service.Listen {
+			addrs = append(addrs, listen.Addr)
+		}
+	}
+	slices.SortFunc(addrs, netip.Addr.Compare)
+	return slices.Compact(addrs)
+}
+
+// Find probes for addresses, which takes wait, and as long again if some host answers. An address
+// whose link is down gets no finding.
+func Find(ctx context.Context, cfg *config.Config, routes *fib.Table, addrs []netip.Addr, wait time.Duration) (map[netip.Addr]Finding, error) {
+	found, gateways := map[netip.Addr]Finding{}, routes.Gateways()
+	var probes []hostaddr.Question
+	for _, addr := range addrs {
+		at, onLink := routes.SubnetOf(addr)
+		if !onLink && !gateways[addr] && cfg.Dataplane.ManageAddresses && (cfg.BGP != nil || cfg.Fleet != nil) {
+			found[addr] = Finding{Addr: addr} // it is routed, and any node may have it
+			continue
+		}
+		for i := range routes.Links {
+			if link := &routes.Links[i]; link.Up && (i == at || !onLink) {
+				probes = append(probes, hostaddr.Question{Link: link, Addr: addr})
+				found[addr] = Finding{Addr: addr, OnLink: onLink}
+			}
+		}
+		if gateways[addr] && !routes.IsLocal(addr) {
+			found[addr] = Finding{Level: Certain, Addr: addr, OnLink: true, Gateway: true}
+		}
+	}
+	claims, err := hostaddr.Ask(probes, wait)
+	if err != nil || len(claims) == 0 {
+		return found, err
+	}
+	w := newWitnesses(cfg, routes)
+	if err := w.ask(ctx, claims, wait); err != nil {
+		return found, err
+	}
+	for probe, all := range claims {
+		for _, claim := range all {
+			f := found[probe.Addr]
+			if level := w.judge(probe, claim); level > f.Level || f.Gateway {
+				f.Level, f.Link, f.MAC = max(level, f.Level), probe.Link.Name, claim.MAC
+				found[probe.Addr] = f
+			}
+		}
+	}
+	return found, nil
+}
