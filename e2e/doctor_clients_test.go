@@ -201,7 +201,7 @@ func (r *rig) servePlainUDP(host *lab.Host, address string) (stop func()) {
 
 func TestUDPRepliesFromTheWrongAddressAreFound(t *testing.T) {
 	withoutOffload(t)
-	each(t, []site.Mode{site.DSR, site.GUE}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
+	each(t, []site.Mode{site.DSR, site.GUE}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		const port = 5000
 		d, server, vip := doctorRun{rig: r, flags: []string{"--timeout", "2s"}}.withClient(), r.Backends[0], r.at(r.VIP, port).String()
 		r.config.Services = map[string]site.Keys{"plain": {"listen": vip, "protocol": "udp", "mode": string(r.Mode), "pool": site.Pool}}
@@ -226,4 +226,18 @@ func TestUDPRepliesFromTheWrongAddressAreFound(t *testing.T) {
 		r.awaitStatus("readiness", func(s admin.Status) bool { return s.Node.State == admin.Serving })
 		d.expect()
 	})
+}
+
+func TestDoctorPassesADirectGatewayThatForwards(t *testing.T) {
+	d := newDualStackDoctorRun(t, site.Options{Mode: site.DSR, Backends: 1})
+	d.check(d.Backends[0].Route(site.AnyNet, d.Balancer.Addrs))
+	d.check(d.Balancer.EnableForwarding())
+	d.check(d.Balancer.Sysctl("net.ipv4.conf.all.accept_local=1"))
+	d.flags = []string{"--timeout", "10s"}
+	expectText(t, d.expect(), "ok clients: over IPv4", "ok clients: over IPv6")
+	d.start()
+	d.check(d.requestOnce())
+	d.expect()
+	d.command("block", d.Client.Addrs[site.IPv4].String())
+	d.withClient().expect("the client 198.51.100.2 is blocked")
 }

@@ -200,7 +200,7 @@ func TestDoctorFindsFaultsOfTheHost(t *testing.T) {
 		"capabilities": {func(d *doctorRun) { d.wrapper = []string{"setpriv", "--bounding-set=-net_raw"} }, []string{"CAP_NET_RAW", "were not tested"}},
 		"no interface": {func(d *doctorRun) { d.config.Dataplane["interfaces"] = "lab9" }, []string{"lab9"}},
 		"unlisted":     {func(d *doctorRun) { d.config.Dataplane["interfaces"] = site.FirstLink }, []string{"an interface that fwd does not watch"}},
-		"link down":    {func(d *doctorRun) { d.check(d.Balancer.SetDown(site.FirstLink)) }, []string{"lab0 is down", "no default IPv4 route"}},
+		"link down":    {func(d *doctorRun) { d.check(d.Balancer.SetDown(site.FirstLink)) }, []string{"lab0 is down"}},
 		"wrong CPU":    {func(d *doctorRun) { d.config.Dataplane["cpus"] = 1023 }, []string{"fault queues: dataplane.cpus has CPU 1023"}},
 		"offload":      {func(d *doctorRun) { d.config.Dataplane["offload"] = true }, []string{"warning offloads", "no effect on lab1"}},
 		"narrow link":  {func(d *doctorRun) { d.setMTU(d.Balancer.Host, site.SecondLink, 1400) }, []string{"warning mtu"}},

@@ -92,9 +92,15 @@ func listenOnVIP(l listener) string {
 
 // addUntested is for a listener on whose port the backend says nothing, which it is free to do.
 func (b *backendChecker) addUntested(l listener) {
+	showsTheWay := func(other listener) bool {
+		return other.mode == l.mode && other.vip.Addr() == l.vip.Addr() && b.mustAnswer(other)
+	}
+	if b.mayBeIdle(l) && slices.ContainsFunc(b.listeners, showsTheWay) {
+		return
+	}
 	message := fmt.Sprintf("does not serve port %d, the first of its range, so the doctor could not tell whether clients can connect", b.portOf(l))
 	remedy := "give a port that must be open a listen address of its own"
-	if !l.inRange || b.backend.Port != 0 {
+	if !b.mayBeIdle(l) {
 		message = fmt.Sprintf("ignores the probes of port %d, so the doctor could not tell whether clients get replies", b.portOf(l))
 		remedy = "give the pool a udp or path check with a `send` that the server answers, or with expect_reply: false if it never does"
 	}

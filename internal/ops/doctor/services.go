@@ -22,6 +22,10 @@ func (c *checker) checkServices() {
 	}
 	access := acl.NewManager(nil)
 	access.Configure(c.cfg.Access)
+	oneWay := map[string]bool{}
+	for _, pool := range c.cfg.Pools {
+		oneWay[pool.Name] = pool.Health != nil && pool.Health.SilencePasses
+	}
 	var shown findings
 	for i := range c.cfg.Services {
 		s := &c.cfg.Services[i]
@@ -34,6 +38,9 @@ func (c *checker) checkServices() {
 				break
 			}
 			c.checkAdmission(s, listen, access.Policy().Gate(s.Name))
+			if s.Protocol == config.UDP && oneWay[s.Pool] {
+				continue
+			}
 			reach := "the gateway; --client follows them further"
 			if client, named := c.clientFor(listen.Addr); named {
 				reach = client.String()
