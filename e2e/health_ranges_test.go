@@ -143,7 +143,11 @@ func TestNoCheckAssumesThatAPortOfARangeIsOpen(t *testing.T) {
 		}
 		r.start()
 		if !offloadEverywhere {
-			doctorRun{rig: r, flags: []string{"--timeout", "1s"}}.expect()
+			all, problems := doctorRun{rig: r, flags: []string{"--timeout", "1s"}}.withClient().findings()
+			for _, problem := range problems {
+				expectText(r.t, problem, "warning replies: pool only-", "the first of its range")
+			}
+			expectText(r.t, all, "ok backend: pool web")
 		}
 		r.awaitPasses(pools...)
 

@@ -3,6 +3,7 @@
 // over to a successor.
 //
 //   - plan: building a snapshot from the pools, rules and routes
+//   - conflict: finding the VIPs and SNAT addresses that other hosts have
 //   - pathprobe: health checks that take the packets' own path
 //   - flowstore: flows on disk, for a restart
 //   - flowsync: flows on the wire, for a fleet

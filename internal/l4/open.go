@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/hostaddr"
 	"example.com/fwd/internal/hostnet/netwatch"
+	"example.com/fwd/internal/l4/conflict"
 	"example.com/fwd/internal/l4/flowstore"
 	"example.com/fwd/internal/l4/pathprobe"
 	"example.com/fwd/internal/l4/plan"
@@ -92,7 +93,8 @@ func (t *tier) openAddresses() error {
 	if err != nil {
 		return err
 	}
-	t.addresses = &addressKeeper{holder: holder, changed: t.network.NotifyChanged}
+	conflicts := conflict.Start(t.closing, t.cfg, t.network.Table, t.network.NotifyChanged, t.Log)
+	t.addresses = &addressKeeper{holder: holder, conflicts: conflicts, changed: t.network.NotifyChanged}
 	t.cleanups = append(t.cleanups, func() error {
 		t.addresses.suspend()
 		if t.Ownership.Passive() {

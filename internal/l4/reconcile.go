@@ -15,6 +15,7 @@ import (
 
 func (t *tier) Configure(cfg *config.Config) {
 	t.cfg = cfg
+	t.addresses.conflicts.Configure(cfg)
 	t.planner.Configure(cfg.PacketTier(), ephemeralPorts(), time.Now())
 	t.network.SetRefresh(cfg.Dataplane.NeighborRefresh)
 }

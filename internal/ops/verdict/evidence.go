@@ -102,7 +102,7 @@ func (w *Witness) readListeners(tallies iter.Seq[plan.Tally]) (suspect map[strin
 		}
 		s := w.handshakes.of(key)
 		if failing := s.update(t.Attempts[workerio.SYN], reached(t.Traffic, t.Service), t.Traffic, w.sampledAt); failing {
-			reason := admin.Failure("handshakes_fail", "no client's handshake with %s completes: %s", t.Listen, likelyCause(t.Service.Mode, t.Traffic.Minus(s.before)))
+			reason := admin.Failure("handshakes_fail", "no client's handshake with %s completes: %s", t.Listen, likelyCause(t.Service.Mode, t.Minus(s.before)))
 			failures[of] = append(failures[of], failure{reason, s.began})
 		} else if s.servedAt.After(servedAt[of]) {
 			servedAt[of] = s.servedAt

@@ -135,6 +135,9 @@ func (j *judge) listenerProblem(l config.Listen) (problem admin.Reason, found bo
 }
 
 func (j *judge) unheld(addr netip.Addr) admin.Reason {
+	if text := j.Packets.InUse[addr]; text != "" {
+		return admin.Failure("address_in_use", "%s", text)
+	}
 	if j.Packets.HoldingFailed {
 		return admin.Failure("address_not_held", "the host lacks the address %s; `fwd status` says why it refuses", addr)
 	}
@@ -147,18 +150,18 @@ func (j *judge) packetReasons(s *config.Service, f family) (failures, weaknesses
 		return j.packetFailures, nil
 	}
 	var lacking []admin.Reason
-	anyHeld := false
+	anyHeld, lasting := false, j.Packets.HoldingFailed
 	for _, addr := range j.cfg.Dataplane.SNAT {
 		switch {
 		case familyOf(addr) != f:
 		case j.Packets.Unheld[addr]:
-			lacking = append(lacking, j.unheld(addr))
+			lacking, lasting = append(lacking, j.unheld(addr)), lasting || j.Packets.InUse[addr] != ""
 		default:
 			anyHeld = true
 		}
 	}
 	// A reload that replaces the SNAT addresses must not withdraw the routes for a moment.
-	if !anyHeld && j.Packets.HoldingFailed {
+	if !anyHeld && lasting {
 		return slices.Concat(j.packetFailures, lacking), nil
 	}
 	for i := range lacking {
