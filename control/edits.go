@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -121,23 +122,67 @@ func (b *balancer) configureWithEdits(cfg *config.Config) error {
 	if err == nil || len(stored) == 0 || b.ownership.Upgraded() {
 		return err
 	}
-	var kept, dropped []config.Edit
-	for _, edit := range stored {
-		if edited, unfit := cfg.WithEdits(append(slices.Clip(kept), edit)); unfit == nil && b.Packets.CheckConfig(edited) == nil {
-			kept = append(kept, edit)
-		} else {
-			dropped = append(dropped, edit)
-		}
-	}
+	kept, dropped := b.siftEdits(cfg, stored)
 	edited, _ = cfg.WithEdits(kept) // it has passed above
 	if err := b.configure(edited); err != nil {
 		return err
 	}
 	for _, edit := range dropped {
-		b.Log.Warn("a command of `fwd pool` is undone", zap.String("pool", edit.Pool), zap.String("backend", edit.Backend), zap.String("effect", edit.Effect()), zap.Error(err))
+		b.Log.Warn("a command of `fwd pool` is undone", zap.String("pool", edit.Pool), zap.String("backend", edit.Backend), zap.String("effect", edit.Effect()))
 	}
-	b.Verdict.Note("edits_undone", "the start has undone commands of `fwd pool`, which the log lists: %v; look at the pools, and reload", err)
+	b.noteUndoneEdits(err)
 	return nil
+}
+
+// siftEdits keeps a pool's edits together if it can. Otherwise it tries its additions first, since
+// its removals may depend on them.
+func (b *balancer) siftEdits(cfg *config.Config, edits []config.Edit) (kept, dropped []config.Edit) {
+	fit := func(edits []config.Edit) bool {
+		edited, err := cfg.WithEdits(edits)
+		return err == nil && b.Packets.CheckConfig(edited) == nil
+	}
+	slices.SortFunc(edits, func(a, b config.Edit) int {
+		return cmp.Or(cmp.Compare(b.Added, a.Added), cmp.Compare(a.Backend, b.Backend))
+	})
+	byPool := map[string][]config.Edit{}
+	for _, edit := range edits {
+		byPool[edit.Pool] = append(byPool[edit.Pool], edit)
+	}
+	for _, ofPool := range byPool {
+		if fit(slices.Concat(kept, ofPool)) {
+			kept = append(kept, ofPool...)
+			continue
+		}
+		for _, edit := range ofPool {
+			if fit(append(slices.Clip(kept), edit)) {
+				kept = append(kept, edit)
+			} else {
+				dropped = append(dropped, edit)
+			}
+		}
+	}
+	return kept, dropped
+}
+
+// configureFromEtcd would drop the edits that this node had for its own file.
+func (b *balancer) configureFromEtcd(ctx context.Context, cfg *config.Config) error {
+	hadEdits := len(b.storedEdits()) > 0
+	if hadEdits && b.ownership.Upgraded() {
+		return errors.New("the pools would come from etcd, which would undo what `fwd pool` has changed; put that into the file and reload, or run `fwd pool reset`")
+	}
+	err := b.configure(cfg)
+	if err != nil && !b.ownership.Upgraded() {
+		err = b.Etcd.FallBack(ctx, cfg, b.configure)
+	}
+	if err == nil && hadEdits {
+		b.noteUndoneEdits(errors.New("the pools now come from etcd"))
+	}
+	return err
+}
+
+func (b *balancer) noteUndoneEdits(cause error) {
+	b.Log.Warn("commands of `fwd pool` are undone", zap.Error(cause))
+	b.Verdict.Note("edits_undone", "commands of `fwd pool` are undone: %v; look at the pools and the log, and reload", cause)
 }
 
 // storeEdits makes the orders hold just the edits that cfg reflects.

@@ -112,8 +112,12 @@ func (b *balancer) applyVersion(v etcd.Version) error {
 		return b.refuse(err, b.countReload)
 	}
 	before := b.cfg
+	hadEdits := len(b.cfg.Edits()) > 0
 	if err := b.apply(cfg, b.countReload); err != nil {
 		return err
+	}
+	if hadEdits && v.Number == 1 {
+		b.noteUndoneEdits(errors.New("etcd has begun again at version 1"))
 	}
 	b.reviewLists(before, cfg)
 	_, _ = b.awaitHost() // the loop logs a failure, and retries

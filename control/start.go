@@ -81,8 +81,8 @@ func (b *balancer) startComponents(ctx context.Context, source config.Source, cf
 	}
 	if b.Etcd == nil {
 		err = b.configureWithEdits(cfg)
-	} else if err = b.configure(cfg); err != nil && !b.ownership.Upgraded() {
-		err = b.Etcd.FallBack(ctx, cfg, b.configure)
+	} else {
+		err = b.configureFromEtcd(ctx, cfg)
 	}
 	if err != nil {
 		return err

@@ -82,7 +82,7 @@ func TestPoolCommandsAreCheckedAsAFileIs(t *testing.T) {
 	if got := r.poolStatus(site.Pool).Edits; len(got) != 1 {
 		t.Errorf("the edits are %v", got)
 	}
-	expectText(t, r.command("status"), "the start has undone commands")
+	expectText(t, r.command("status"), "are undone")
 }
 
 func TestPoolCommandsGoThroughEtcd(t *testing.T) {

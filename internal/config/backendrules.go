@@ -43,6 +43,14 @@ func (p *Pool) Refusal(b Backend) string {
 	return ""
 }
 
+// KeepsFamily reports whether some listener chooses only among the backends of one family.
+func (p *Pool) KeepsFamily(is4 bool) bool {
+	if p.rules == nil {
+		return true
+	}
+	return is4 && p.rules.usage.ownFamily[ipv4] || !is4 && p.rules.usage.ownFamily[ipv6]
+}
+
 // HTTPPort returns a port on which an http service sends to the pool's backends that have none, or 0.
 func (p *Pool) HTTPPort() uint16 {
 	if p.rules == nil || len(p.rules.httpServices) == 0 {
@@ -56,7 +64,21 @@ func (b Backend) isAt(l Listen) bool {
 	return local && cmp.Or(b.Port, l.FirstPort) == l.FirstPort
 }
 
+// checkOneWriter finds a family whose clients would be on a backup while the other's are on the primary.
+func (d *decoder) checkOneWriter(p *draftPool) {
+	if p.Failback || p.backendsIncomplete || len(p.Backends) == 0 {
+		return
+	}
+	top := slices.MinFunc(p.Backends, func(a, b Backend) int { return cmp.Compare(a.Priority, b.Priority) })
+	for f := range families {
+		if p.usage.ownFamily[f] && p.backendCount[f] > 0 && !slices.ContainsFunc(p.Backends, func(b Backend) bool { return b.Priority == top.Priority && b.canServe(f) }) {
+			d.addf(top.At.Line, "no primary of pool %s has an %s address, so those clients would use a backup beside it; add one", quote(p.Name), f)
+		}
+	}
+}
+
 func (d *decoder) checkBackends(p *draftPool) {
+	d.checkOneWriter(p)
 	portless := map[endpoint]Backend{}
 	for _, b := range p.Backends {
 		if b.Port == 0 {

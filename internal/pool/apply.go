@@ -124,6 +124,7 @@ func (m *Manager) addMemberLocked(p *pool, e entry, initial bool) {
 	first := len(mem.sources) == 0
 	mem.sources = append(mem.sources, e.names()...)
 	if first {
+		mem.joining = mem.status == "" || mem.removed || mem.entry.source != e.source
 		mem.entry, mem.removed = e, false
 		if mem.status == "" {
 			m.recallLocked(mem)

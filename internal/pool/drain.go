@@ -171,7 +171,7 @@ type drains map[drainKey]*orders.Order
 
 func (m *Manager) readDrainsLocked() {
 	m.drains = drains{}
-	for _, drain := range m.options.Orders.List(orders.Drain, orders.FleetDrain, orders.Hold) {
+	for _, drain := range m.options.Orders.List(orders.Drain, orders.FleetDrain, orders.Hold, orders.FleetHold) {
 		pool, target := drain.Drained()
 		m.drains[drainKey{drain.Kind, pool, target}] = &drain
 	}
@@ -209,7 +209,7 @@ func (m *Manager) pruneDrainsLocked() {
 		}
 	}
 	for key, drain := range m.drains {
-		if key.kind.OfFleet() {
+		if key.kind != orders.Drain {
 			continue
 		}
 		if !listed[key] && !listed[drainKey{key.kind, key.pool, drain.Value}] {

@@ -71,23 +71,27 @@ func (m *Manager) Eject(target *Member, evidence string) {
 	m.withLock(func(now time.Time) {
 		mem := m.runningLocked(target.Pool, netip.AddrPortFrom(target.Addr, target.Port))
 		if mem != nil && mem.load == target.Load && mem.ejectable() {
-			m.ejectLocked(mem, evidence, now)
+			m.ejectLocked(mem, evidence, false, now)
 		}
 	})
 }
 
-func (m *Manager) ejectLocked(mem *member, evidence string, now time.Time) {
+func (m *Manager) ejectLocked(mem *member, evidence string, probed bool, now time.Time) {
 	p, candidates := mem.pool, m.candidatesLocked(mem.pool)
 	peers := passingByRank(candidates[mem.family()])[mem.rank]
 	others := slices.DeleteFunc(slices.Clone(peers), (*member).ejected)
 	allFail := !slices.ContainsFunc(others, func(other *member) bool { return other != mem && now.Sub(other.ejection.keptAt) > keptLife })
+	replaceable := allFail && mem.rank < p.lastHealthyRank(candidates, mem.family())
 	switch {
-	case allFail && mem.rank < p.lastHealthyRank(candidates, mem.family()):
+	case replaceable && probed:
 		for _, failing := range others {
 			failing.ejection.failsProbes = true // until one shows otherwise
 		}
 	case len(peers)-len(others) < ejectionLimit(len(peers), p.config.Passive):
 		others = []*member{mem}
+	case replaceable: // a client can ask for a page that fails, so only a probe may call in the backups
+		mem.load.Failures.Store(uint32(p.config.Passive.Failures))
+		return
 	default:
 		if mem.ejection.keptAt.IsZero() {
 			m.events.write(zap.WarnLevel, "backend fails but is not ejected: too few others would be left",

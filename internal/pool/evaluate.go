@@ -31,13 +31,16 @@ func (m *Manager) evaluateLocked(p *pool, now time.Time) {
 	}
 	p.activateGroups()
 	m.rankLocked(p)
-	m.holdReplacedLocked(p, func(mem *member) bool { return mem.status == "" && !mem.removed && m.applied }, now)
+	m.holdReplacedLocked(p, func(*member) bool { return true }, func(mem *member) bool { return mem.joining })
 	m.selectLocked(p, now)
-	if held := m.holdReplacedLocked(p, func(mem *member) bool { return !mem.removed || mem.stoppedAt.Equal(now) }, now); held {
+	// A backup that has never passed a check has not taken over: both may be starting.
+	hasPassed := func(mem *member) bool { return mem.checks.state == up || mem.healthCheck() == nil }
+	if held := m.holdReplacedLocked(p, hasPassed, func(mem *member) bool { return !mem.removed || mem.stoppedAt.Equal(now) }); held {
 		m.selectLocked(p, now)
 	}
 	var next time.Time
 	for _, mem := range p.members {
+		mem.joining = false
 		m.updateStatusLocked(mem, now)
 		next = earliest(next, mem.nextChange(now))
 	}

@@ -18,6 +18,7 @@ type Finding struct {
 	Reason    string `json:"reason,omitempty"`
 	Serving   bool   `json:"serving,omitempty"`
 	RangePort int32  `json:"range_port,omitempty"`
+	WasHeld   bool   `json:"was_held,omitempty"`
 
 	EjectedUntil   time.Time `json:"ejected_until,omitzero"`
 	EjectionReason string    `json:"ejection_reason,omitempty"`
@@ -28,7 +29,7 @@ func (m *Manager) Findings() (all []Finding) {
 	m.mu.Lock()
 	for _, p := range m.pools {
 		for _, mem := range p.members {
-			f := Finding{Ref: mem.ref(), Down: mem.checks.state == down, Serving: mem.state == Serving, RangePort: mem.rangePort.Load()}
+			f := Finding{Ref: mem.ref(), Down: mem.checks.state == down, Serving: mem.state == Serving, RangePort: mem.rangePort.Load(), WasHeld: mem.wasHeld}
 			if f.Down {
 				f.Reason = mem.checks.reason
 			}
@@ -72,6 +73,7 @@ func (m *Manager) recallLocked(mem *member) {
 		mem.checks.state, mem.checks.reason, mem.checks.recalled = down, f.Reason, true
 	}
 	mem.rangePort.Store(f.RangePort)
+	mem.wasHeld = f.WasHeld
 	if f.Serving {
 		mem.state = Serving
 	}

@@ -158,6 +158,7 @@ func (m *Manager) pollUntilClosed() {
 
 func (m *Manager) pollLocked(now time.Time) {
 	for _, p := range m.pools {
+		p.compareRangePorts()
 		m.findSuspectsLocked(p, now)
 		m.reapLocked(p, now)
 	}

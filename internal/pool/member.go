@@ -51,6 +51,7 @@ type member struct {
 	sources []string // the names of all entries that yield this address
 	removed bool
 	rank    rank
+	joining bool // a source has just begun to yield it
 	held    bool // it waits for the operator, since a later rank has replaced it
 	wasHeld bool // and has not served since, so the operator's lifting of that stands
 

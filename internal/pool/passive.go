@@ -83,7 +83,7 @@ func (m *Manager) confirm(ctx context.Context, mem *member, probe health.Probe) 
 		if !failed {
 			mem.ejection.keptAt = time.Time{}
 		} else if mem.ejectable() {
-			m.ejectLocked(mem, fmt.Sprintf("%d client connections failed in a row, then %d probes: %s", failures, confirmProbes, result.Reason), now)
+			m.ejectLocked(mem, fmt.Sprintf("%d client connections failed in a row, then %d probes: %s", failures, confirmProbes, result.Reason), true, now)
 		}
 	})
 }

@@ -1,6 +1,7 @@
 package pool
 
 import (
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -95,11 +96,11 @@ func TestAFileEndsAHold(t *testing.T) {
 				r.set(refusing, a)
 				r.advance(noticed)
 				r.apply(oneWriter(a, b))
-				if len(store.List(orders.Hold)) != 1 {
+				if len(store.List(orders.Hold, orders.FleetHold)) != 1 {
 					t.Fatal("no hold outlived the reload")
 				}
 				r.apply(next)
-				if left := store.List(orders.Hold); len(left) != 0 {
+				if left := store.List(orders.Hold, orders.FleetHold); len(left) != 0 {
 					t.Errorf("%+v", left)
 				}
 			})
@@ -237,9 +238,13 @@ func TestTheLastBackendIsNeverEjected(t *testing.T) {
 		p := ranked(web(a, b), 0, 1)
 		p.Passive = &config.Passive{Failures: 1, EjectionTime: time.Minute, MaxEjectionTime: time.Minute, MaxEjectedPercent: 100}
 		r := start(t, p)
+		r.Eject(r.member(a), "a client asks for a page that fails")
+		r.advance(noticed)
+		r.wantServing(a)
 		for _, addr := range []string{a, b} {
+			r.set(refusing, addr)
 			r.Eject(r.member(addr), "it fails")
-			synctest.Wait()
+			r.advance(noticed)
 			r.wantServing(b)
 		}
 		r.must(r.Drain("web", b))
@@ -276,4 +281,104 @@ func TestAnUncheckedBackupServesWhateverItWouldAnswer(t *testing.T) {
 			t.Errorf("%d probes, and %+v", r.probed(b), r.Conditions())
 		}
 	})
+}
+
+func (r *rig) failOver() {
+	r.set(refusing, a)
+	r.advance(noticed)
+	r.set(answering, a)
+	r.advance(noticed)
+	r.wantServing(b)
+}
+
+func (r *rig) upgradeTo(store *orders.Store, p config.Pool) *rig {
+	next := newRig(r.t, Options{Orders: store})
+	next.conditions = r.conditions
+	next.Inherit(r.Save(true))
+	r.Close()
+	go next.controlLoop()
+	next.apply(p)
+	next.advance(noticed)
+	return next
+}
+
+func TestOneNodesFileDoesNotEndAnothersHold(t *testing.T) {
+	for _, next := range []config.Pool{ranked(oneWriter(a, b), 1, 0), oneWriter(b, c)} {
+		synctest.Test(t, func(t *testing.T) {
+			own, others := orders.New(), orders.New()
+			r, peer := startIn(t, own, oneWriter(a, b)), startIn(t, others, oneWriter(a, b))
+			r.failOver()
+			share := func() {
+				others.Merge(own.BatchAfter(0, time.Now()).Orders)
+				peer.ObeyOrders()
+				peer.advance(noticed)
+				peer.wantServing(b)
+			}
+			share()
+			r.apply(next)
+			share()
+			peer.must(peer.Enable("web", a))
+			peer.wantServing(a)
+		})
+	}
+}
+
+func TestNoWayBackWithoutTheOperator(t *testing.T) {
+	for name, change := range map[string]func(*rig, *orders.Store) *rig{
+		"an upgrade respells it": func(r *rig, store *orders.Store) *rig { return r.upgradeTo(store, oneWriter(a+":80", b)) },
+		"it leaves and returns": func(r *rig, _ *orders.Store) *rig {
+			r.setFlows(a, 1)
+			r.apply(oneWriter(b, c))
+			r.apply(oneWriter(a, b))
+			return r
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				store := orders.New()
+				r := startIn(t, store, oneWriter(a, b))
+				r.failOver()
+				r = change(r, store)
+				r.advance(noticed)
+				r.wantServing(b)
+			})
+		})
+	}
+}
+
+func TestAnEnablingOutlivesAnUpgrade(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := orders.New()
+		r := startIn(t, store, oneWriter(a, b))
+		r.set(refusing, a)
+		r.advance(noticed)
+		r.must(r.Enable("web", a))
+		r = r.upgradeTo(store, oneWriter(a, b))
+		r.set(answering, a)
+		r.advance(noticed)
+		r.wantServing(a)
+	})
+}
+
+func TestAFamilyWithoutClientsHoldsNobody(t *testing.T) {
+	const file = `
+dataplane: {interfaces: [eth0]}
+pools:
+  web:
+    backends: [192.0.2.1, "2001:db8::1", {address: 192.0.2.2, backup: true}, {address: "2001:db8::2", backup: true}]
+    failback: false
+    health: {type: path, interval: 1s}
+services: {web: {listen: 198.51.100.1:80, mode: nat, pool: web}}`
+	cfg, err := config.Parse("fwd.yaml", []byte(file))
+	if err != nil {
+		t.Fatal(err)
+	}
+	synctest.Test(t, func(t *testing.T) {
+		r := start(t, cfg.Pools...)
+		r.set(refusing, "2001:db8::1")
+		r.advance(noticed)
+		r.wantState(a, Serving, "up")
+	})
+	_, err = config.Parse("fwd.yaml", []byte(strings.Replace(file, "192.0.2.1, ", "", 1)))
+	wantError(t, err, "no primary of pool \"web\" has an IPv4 address")
 }

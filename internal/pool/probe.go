@@ -23,9 +23,22 @@ func (m *Manager) probeForLocked(mem *member) health.Probe {
 		atOpenPort = mem.pool.prober.For(netip.AddrPortFrom(mem.key.Addr(), check.ServicePort), mem.entry.Host)
 	}
 	if check.ServicePortInRange && len(check.Ports) == 0 && mem.key.Port() == 0 && !check.SilencePasses {
-		return mem.rangePort.Probe(atOpenPort, probe)
+		return mem.rangePort.Probe(check.ServicePort, atOpenPort, probe)
 	}
+	mem.rangePort.Store(0)
 	return probe
+}
+
+// compareRangePorts expects a range's first port of all members, if at least half keep it open.
+func (p *pool) compareRangePorts() {
+	if check := p.config.Health; check == nil || !check.ServicePortInRange {
+		return
+	}
+	if 2*count(p.members, func(mem *member) bool { return mem.rangePort.AlwaysOpen() }) >= len(p.members) {
+		for _, mem := range p.members {
+			mem.rangePort.FollowPeers()
+		}
+	}
 }
 
 func (m *Manager) pathProbe(id uint32, check *config.Health) health.Probe {

@@ -64,6 +64,7 @@ type savedHealth struct {
 	Failures   int            `json:"failures,omitempty"`
 	Silences   int            `json:"silences,omitempty"`
 	RangePort  int32          `json:"range_port,omitempty"`
+	WasHeld    bool           `json:"was_held,omitempty"`
 
 	EjectedUntil   time.Time `json:"ejected_until,omitzero"`
 	EjectionEnded  time.Time `json:"ejection_ended,omitzero"`
@@ -103,7 +104,7 @@ func (mem *member) saveHealth() *savedHealth {
 	c, e := &mem.checks, &mem.ejection
 	return &savedHealth{
 		mem.state, mem.stoppedAt, mem.deadline, mem.slowStartAt,
-		c.state, c.dead, c.reason, c.last, c.passes, c.failures, c.silentFailures, mem.rangePort.Load(),
+		c.state, c.dead, c.reason, c.last, c.passes, c.failures, c.silentFailures, mem.rangePort.Load(), mem.wasHeld,
 		e.until, e.endedAt, e.level, e.reason,
 		mem.status, slices.Clone(mem.transitions),
 	}
@@ -117,6 +118,7 @@ func (mem *member) restoreHealth(c *savedHealth) {
 	}
 	mem.ejection = ejection{until: c.EjectedUntil, endedAt: c.EjectionEnded, level: c.EjectionLevel, reason: c.EjectionReason, failsProbes: !c.EjectedUntil.IsZero()}
 	mem.rangePort.Store(c.RangePort)
+	mem.wasHeld = c.WasHeld
 	mem.status, mem.transitions = c.Status, c.Transitions
 }
 

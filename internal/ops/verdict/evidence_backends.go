@@ -41,10 +41,13 @@ func (w *backendWitness) read(packets l4.Tallies, services map[string]*config.Se
 	if len(services) == 0 || now.Before(w.nextAt) {
 		return w.problems
 	}
-	names, before := map[string]bool{}, w.growth
-	w.problems, w.growth, w.nextAt = BackendProblems{}, map[string]workerio.Traffic{}, now
+	if w.growth == nil {
+		w.growth = map[string]workerio.Traffic{}
+	}
+	names, before := map[string]bool{}, map[string]workerio.Traffic{}
+	w.problems, w.nextAt = BackendProblems{}, now
 	for name := range services {
-		names[name], w.growth[name] = true, before[name]
+		names[name], before[name] = true, w.growth[name]
 	}
 	var doubtful []*pool.Member
 	for m, t := range packets.Backends(names) {

@@ -80,9 +80,7 @@ func AsOwn(all []Order) []Order {
 		if o.Kind.OfFleet() && !o.inForce() {
 			continue
 		}
-		if o.Kind != Hold { // it has no twin
-			o.Kind, o.Draw = o.Kind.own(), 0
-		}
+		o.Kind, o.Draw = o.Kind.own(), 0
 		other, known := own[o.identity()]
 		outlasts := o.Deadline.IsZero() || !other.Deadline.IsZero() && o.Deadline.After(other.Deadline)
 		if !known || !other.inForce() || o.inForce() && outlasts {

@@ -32,12 +32,12 @@ const (
 	Drain     Kind = "drain"      // a DrainKey
 	NodeDrain Kind = "node_drain" // empty
 	Block     Kind = "block"      // a prefix
+	Hold      Kind = "hold"       // a DrainKey. A pool gives it to a primary that a backup has replaced.
 	Edit      Kind = "edit"       // a DrainKey; the Value is a config.Edit as JSON
 	// An order to the fleet and a node's own are independent, and each holds until it is lifted.
 	FleetDrain = fleetPrefix + Drain
 	FleetBlock = fleetPrefix + Block
-	// Hold keeps out a primary that a backup has replaced. A pool gives it, and the operator lifts it.
-	Hold Kind = fleetPrefix + "hold" // a DrainKey
+	FleetHold  = fleetPrefix + Hold
 )
 
 // Order is one order, or the tombstone of one. It is a stored and wire format.
