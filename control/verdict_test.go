@@ -41,7 +41,13 @@ func checkAgreement(t *testing.T, f *loopback.Fwd) (admin.Status, error) {
 	shown := metrics + strings.Join(strings.Fields(string(text)), " ")
 	want := []string{fmt.Sprintf("fwd_ready %d", map[bool]int{true: 1}[node.Ready]), fmt.Sprintf("fwd_node_state{state=%q} 1", node.State), "state " + string(node.State)}
 	for _, reason := range node.Reasons {
-		want = append(want, fmt.Sprintf("fwd_node_reason{reason=%q} 1", reason.Code), reason.Text)
+		want = append(want, fmt.Sprintf("fwd_node_reason{reason=%q} 1", reason.Code))
+		if !slices.ContainsFunc(status.Warnings, func(w admin.Warning) bool { return w.Code == reason.Code }) {
+			return status, fmt.Errorf("no warning has the code %s", reason.Code)
+		}
+	}
+	for _, warning := range status.Warnings {
+		want = append(want, warning.Text)
 	}
 	for _, s := range status.Services {
 		want = append(want, fmt.Sprintf(`fwd_service_state{service=%q,family="ipv4",state=%q} 1`, s.Name, s.State), string(s.State)+" tcp "+s.Listen[0])
