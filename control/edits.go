@@ -182,7 +182,7 @@ func (b *balancer) configureFromEtcd(ctx context.Context, cfg *config.Config) er
 
 func (b *balancer) noteUndoneEdits(cause error) {
 	b.Log.Warn("commands of `fwd pool` are undone", zap.Error(cause))
-	b.Verdict.Note("edits_undone", "commands of `fwd pool` are undone: %v; look at the pools and the log, and reload", cause)
+	b.Verdict.Note("edits_undone", "%v; look at the pools and the log, and reload", errors.New("commands of `fwd pool` are undone")) // the cause may quote the file
 }
 
 // storeEdits makes the orders hold just the edits that cfg reflects.

@@ -135,7 +135,7 @@ func TestAnHTTPServiceThatServesNobodyIsFailing(t *testing.T) {
 pools: {closed: {backends: "127.0.0.1:8091"}, sick: {backends: "127.0.0.1:8092"}}
 services:
   a: {listen: "127.0.0.1:8080", mode: http, pool: closed}
-  b: {listen: "127.0.0.1:8081", mode: http, pool: sick}
+  b: {listen: "127.0.0.1:8081", mode: http, pool: sick, routes: [{match: {path: /old}, respond: {status: 503}}]}
   c: {listen: "127.0.0.1:8082", mode: http, pool: sick, max_connections: 1}
   d: {listen: "127.0.0.1:8083", mode: http, routes: [{respond: {status: 503}}]}`)
 	held, err := n.host.Dial(t.Context(), "tcp", "127.0.0.1:8082")

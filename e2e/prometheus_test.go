@@ -2,12 +2,14 @@ package e2e
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strings"
 	"testing"
 
 	"example.com/fwd/internal/lab/labtest"
@@ -76,6 +78,13 @@ func TestPrometheusCallsOutagesCriticalAndNothingPlanned(t *testing.T) {
 		})
 	}
 	await("FwdRefusingFlows  ", "FwdServiceFailing http ipv4", "FwdServiceHasNoBackend http ipv6")
-	r.command("drain", "--node")
-	await()
+	r.command("drain", "--node") // no other node takes over, so the outages are still outages
+	labtest.Eventually(t, func() error {
+		body, err := fetch(t.Context(), transportOn(r.Balancer.Host), "http://127.0.0.1:9090/api/v1/query?query=min_over_time(fwd_node_drained%5B2s%5D)")
+		if err == nil && !strings.Contains(body, `,"1"]`) {
+			return errors.New(body)
+		}
+		return err
+	})
+	await("FwdRefusingFlows  ", "FwdServiceFailing http ipv4", "FwdServiceHasNoBackend http ipv6")
 }

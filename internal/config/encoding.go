@@ -68,9 +68,27 @@ func toUTF8(data []byte) (string, bool) {
 		}
 		data = decoded
 	}
-	text := strings.TrimLeft(string(data), byteOrderMark)
-	text = strings.TrimSuffix(text, "\x1a") // the end-of-file mark of DOS tools
-	return strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(text), true
+	data = bytes.TrimLeft(data, byteOrderMark)
+	data = bytes.TrimSuffix(data, []byte("\x1a")) // the end-of-file mark of DOS tools
+	return withPlainLineBreaks(data), true
+}
+
+// withPlainLineBreaks makes just one copy, which is all that readFile has checked the memory for.
+func withPlainLineBreaks(data []byte) string {
+	var text strings.Builder
+	text.Grow(len(data))
+	for {
+		line, rest, found := bytes.Cut(data, []byte("\r"))
+		text.Write(line)
+		if !found {
+			return text.String()
+		}
+		text.WriteByte('\n')
+		data, found = bytes.CutPrefix(rest, []byte("\r\n"))
+		if !found {
+			data = bytes.TrimPrefix(rest, []byte("\n"))
+		}
+	}
 }
 
 // wideEncoding detects UTF-16 and UTF-32 as YAML 1.2 section 5.2 does: by a

@@ -90,3 +90,11 @@ func TestPayloadsKeepEveryCharacter(t *testing.T) {
 		assertEqual(t, string(cfg.Pools[0].Health.Send), want)
 	}
 }
+
+func TestDecodingMakesOneCopy(t *testing.T) {
+	data := []byte("\uFEFFa\r\nb\r\r\nc\r\rd\n\r")
+	var text string
+	if copies := testing.AllocsPerRun(1, func() { text, _ = toUTF8(data) }); copies != 1 || text != "a\nb\nc\n\nd\n\n" {
+		t.Errorf("%v copies gave %q", copies, text)
+	}
+}

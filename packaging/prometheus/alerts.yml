@@ -1,8 +1,10 @@
 # Alerts for fwd. They expect its scrape job to be named fwd.
-# A drained node is meant to carry nothing, so it raises no critical alert.
+# A drained node is meant to carry nothing, so it raises no critical alert while another is ready.
 groups:
   - name: fwd
     rules:
+      - record: fwd:node_relieved
+        expr: fwd_node_drained == 1 and on (job) fwd_ready == 1
       - alert: FwdDown
         expr: up{job="fwd"} == 0 unless on (job, instance) last_over_time(fwd_node_drained[1d]) == 1
         for: 1m
@@ -21,8 +23,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has been drained for hours. fwd enable --node puts it back."
+      - alert: FwdWholeFleetOut
+        # Each drain may be planned, but not that of the last node. A lone node serves on while drained.
+        expr: count by (job) (up{job="fwd"}) > 1 unless on (job) fwd_ready == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Every node is drained, down or not ready."
       - alert: FwdServiceHasNoBackend
-        expr: fwd_service_reason{reason=~"no_backend|no_route"} == 1 unless on (job, instance) fwd_node_drained == 1
+        expr: fwd_service_reason{reason=~"no_backend|no_route"} == 1 unless on (job, instance) fwd:node_relieved
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -31,13 +40,13 @@ groups:
         expr: |
           fwd_service_state{state="failing"} == 1
             unless on (job, instance, service, family) fwd_service_reason{reason=~"no_backend|no_route|handshakes_fail"}
-            unless on (job, instance) fwd_node_drained == 1
+            unless on (job, instance) fwd:node_relieved
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.service }} fails its {{ $labels.family }} clients. fwd status says why."
       - alert: FwdHandshakesFail
-        expr: fwd_service_reason{reason="handshakes_fail"} == 1 unless on (job, instance) fwd_node_drained == 1
+        expr: fwd_service_reason{reason="handshakes_fail"} == 1 unless on (job, instance) fwd:node_relieved
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -56,7 +65,7 @@ groups:
         annotations:
           summary: "fwd on {{ $labels.instance }} is degraded: {{ $labels.reason }}. fwd status has the remedy."
       - alert: FwdPoolInPanic
-        expr: fwd_pool_panic == 1 unless on (job, instance) fwd_node_drained == 1
+        expr: fwd_pool_panic == 1 unless on (job, instance) fwd:node_relieved
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -91,7 +100,7 @@ groups:
         annotations:
           summary: "The flow table is {{ $value | humanizePercentage }} full. Raise dataplane.max_flows."
       - alert: FwdRefusingFlows
-        expr: rate(fwd_drops_total{reason=~"table_full|snat_exhausted|backends_full|no_route|queue_unserved|bypassed_xdp"}[2m]) > 0 unless on (job, instance) fwd_node_drained == 1
+        expr: rate(fwd_drops_total{reason=~"table_full|snat_exhausted|backends_full|no_route|queue_unserved|bypassed_xdp"}[2m]) > 0 unless on (job, instance) fwd:node_relieved
         for: 3m
         labels: {severity: critical}
         annotations:
@@ -109,7 +118,7 @@ groups:
           sum by (job, instance, service) (rate(fwd_service_http_responses_total{class="5xx"}[5m]))
             > 0.05 * sum by (job, instance, service) (rate(fwd_service_http_responses_total[5m]))
             unless on (job, instance, service) fwd_service_maintenance == 1
-            unless on (job, instance) fwd_node_drained == 1
+            unless on (job, instance) fwd:node_relieved
         for: 5m
         labels: {severity: critical}
         annotations:

@@ -79,6 +79,23 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: fwd, instance: lb1}
             exp_annotations: {summary: "lb1 has been drained for hours. fwd enable --node puts it back."}
+  - name: One node is drained, and then the other
+    interval: 1m
+    input_series:
+      - {series: 'up{job="fwd", instance="lb1"}', values: 1x9}
+      - {series: 'up{job="fwd", instance="lb2"}', values: 1x9}
+      - {series: 'fwd_ready{job="fwd", instance="lb1"}', values: 0x9}
+      - {series: 'fwd_ready{job="fwd", instance="lb2"}', values: 1x4 0x4}
+      - {series: 'fwd_node_drained{job="fwd", instance="lb1"}', values: 1x9}
+      - {series: 'fwd_pool_panic{job="fwd", instance="lb1", pool="web"}', values: 1x9}
+    alert_rule_test:
+      - {alertname: FwdWholeFleetOut, eval_time: 4m, exp_alerts: []}
+      - {alertname: FwdPoolInPanic, eval_time: 4m, exp_alerts: []}
+      - alertname: FwdWholeFleetOut
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: fwd}
+            exp_annotations: {summary: "Every node is drained, down or not ready."}
   - name: FwdDegraded
     interval: 1m
     input_series:

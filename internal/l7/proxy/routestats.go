@@ -1,7 +1,7 @@
 package proxy
 
 import (
-	"fmt"
+	"regexp"
 	"strings"
 	"sync/atomic"
 
@@ -68,7 +68,8 @@ func describeRoute(route *config.Route) admin.HTTPRoute {
 	return described
 }
 
-// describeMatch leaves out the values of headers and parameters, which may be secrets: the status is public.
+// describeMatch leaves out what may be a secret, since the status is public: the networks, the values of headers
+// and parameters, and long segments of a path, such as a webhook's token.
 func describeMatch(m *config.Match) string {
 	var parts []string
 	add := func(key string, values ...string) {
@@ -77,10 +78,10 @@ func describeMatch(m *config.Match) string {
 		}
 	}
 	add("host", m.Hosts...)
-	add("path", m.Path)
-	add("prefix", m.Prefix)
+	add("path", withoutTokens(m.Path))
+	add("prefix", withoutTokens(m.Prefix))
 	if m.Pattern != nil {
-		add("regex", m.Pattern.String())
+		add("regex", withoutTokens(m.Pattern.String()))
 	}
 	add("method", m.Methods...)
 	for _, header := range m.Headers {
@@ -89,6 +90,12 @@ func describeMatch(m *config.Match) string {
 	for _, parameter := range m.Query {
 		add("query", parameter.Name)
 	}
-	add("source", strings.Trim(fmt.Sprint(m.Sources), "[]"))
+	if len(m.Sources) > 0 {
+		add("source", "…")
+	}
 	return strings.Join(parts, ", ")
 }
+
+var token = regexp.MustCompile(`[^/]{16,}`)
+
+func withoutTokens(path string) string { return token.ReplaceAllString(path, "…") }

@@ -182,12 +182,11 @@ func (w *Witness) readHTTP(service *config.Service, o proxy.Outcomes) {
 	}
 	growth := func(cause string) uint64 { return o.Faults[cause] - s.before[cause] }
 	cause := slices.MaxFunc(slices.Sorted(maps.Keys(serverFaults)), func(a, b string) int { return cmp.Compare(growth(a), growth(b)) })
-	planned := slices.ContainsFunc(service.HTTP.Routes, respondsWith5xx)
 	switch {
 	case growth("no_backend") > growth(cause): // the pool's own state says so
 	case growth(cause) > 0:
 		w.add(of, admin.Failure("requests_fail", "every request gets a 5xx: %s", serverFaults[cause]))
-	case !planned:
+	case !inMaintenance(service):
 		w.add(of, admin.Failure("requests_fail", "every request gets a 5xx: the backends answer so; see their logs"))
 	}
 }

@@ -29,7 +29,7 @@ func familyOf(addr netip.Addr) family {
 
 func (j *judge) service(s *config.Service) (v admin.ServiceVerdict) {
 	pools := poolsOf(s)
-	v.Maintenance = s.HTTP != nil && slices.ContainsFunc(s.HTTP.Routes, func(r config.Route) bool { return respondsWith5xx(r) && reflect.ValueOf(r.Match).IsZero() })
+	v.Maintenance = inMaintenance(s)
 	for _, f := range [...]family{ipv4, ipv6} {
 		if !slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return familyOf(l.Addr) == f }) {
 			continue
@@ -46,7 +46,11 @@ func (j *judge) service(s *config.Service) (v admin.ServiceVerdict) {
 	return v
 }
 
-func respondsWith5xx(r config.Route) bool { return r.Respond != nil && r.Respond.Status >= 500 }
+func inMaintenance(s *config.Service) bool {
+	return s.HTTP != nil && slices.ContainsFunc(s.HTTP.Routes, func(r config.Route) bool {
+		return r.Respond != nil && r.Respond.Status >= 500 && reflect.ValueOf(r.Match).IsZero()
+	})
+}
 
 // poolsOf is empty for an HTTP service that only redirects or answers by itself.
 func poolsOf(s *config.Service) (names []string) {

@@ -332,3 +332,19 @@ func TestHashedNeverSeesAnotherClientsEntry(t *testing.T) {
 	}
 	wg.Wait()
 }
+
+func TestARequestHoldsItsClientAgainAfterTheBackendWasDown(t *testing.T) {
+	a, r := newTestAffinity(10), requestAt(1, Now()+2*testTTL)
+	var open Requests
+	home := a.Home(nil, true)
+	open.SetHome(home)
+	open.Begin(r.Source) // a tunnel, which outlives the failure
+	for _, up := range []bool{false, true} {
+		home = a.Home(home, up)
+		open.SetHome(home)
+	}
+	open.Begin(r.Source)
+	if p := persistent(a, []Choice{{Name: "a", Weight: 1, Load: new(Load), Home: home}}, nil); !remembers(p, r) {
+		t.Error("the client is forgotten while its request is open")
+	}
+}

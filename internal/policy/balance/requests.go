@@ -20,6 +20,7 @@ type Requests struct {
 type openRequests struct {
 	count int
 	hold  Hold
+	home  *Home // under which the hold was last renewed
 }
 
 // SetHome follows a change of the backend's Home.
@@ -28,7 +29,7 @@ func (r *Requests) SetHome(home *Home) {
 	defer r.mu.Unlock()
 	if previous := r.home.Swap(home); home.HasNewTable(previous) {
 		for client, o := range r.open {
-			r.open[client] = openRequests{o.count, home.Hold(client, 0, Proven, Now())}
+			r.open[client] = openRequests{o.count, home.Hold(client, 0, Proven, Now()), home}
 		}
 	}
 }
@@ -45,7 +46,11 @@ func (r *Requests) Begin(client netip.Addr) (counted bool) {
 	}
 	o := r.open[client]
 	if home := r.home.Load(); home != nil {
-		o.hold = home.Hold(client, o.hold, Proven, Now())
+		if o.home != nil && o.home.epoch != home.epoch { // the backend has been down, which voided the hold
+			home.Release(client, o.hold, Now())
+			o.hold = 0
+		}
+		o.hold, o.home = home.Hold(client, o.hold, Proven, Now()), home
 	}
 	o.count++
 	r.open[client] = o
@@ -58,7 +63,8 @@ func (r *Requests) End(client netip.Addr) {
 	defer r.mu.Unlock()
 	o := r.open[client]
 	if o.count > 1 {
-		r.open[client] = openRequests{o.count - 1, o.hold}
+		o.count--
+		r.open[client] = o
 		return
 	}
 	delete(r.open, client)

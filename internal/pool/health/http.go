@@ -27,6 +27,9 @@ func (p *Prober) checkHTTP(s *session, to target) error {
 	conn, host := net.Conn(s), cmp.Or(p.check.Host, to.authority())
 	if p.check.Type == config.HealthHTTPS {
 		secure := tls.Client(conn, p.tls.config(host))
+		if name := p.tls.serverName(host); p.check.SNI == "" {
+			host = name // a server may refuse a Host that is not the name asked for
+		}
 		if err := secure.Handshake(); err != nil {
 			return exchangeError("TLS handshake", err)
 		}
