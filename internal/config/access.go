@@ -32,7 +32,7 @@ var ruleKeys = keyList{
 // accessDecoder reads the rules and limits of all scopes.
 type accessDecoder struct {
 	*decoder
-	files     map[string]*acl.List  // by path; nil for one with an error
+	files     map[string]listFile   // by path
 	countries map[acl.Country]field // where each is named
 	prefixes  int                   // in all lists so far
 	sources   int                   // that all rate limits so far track
@@ -41,7 +41,7 @@ type accessDecoder struct {
 // access reads the access rules and rate limits. fields and services are the same
 // services, undecoded and decoded, in the same order.
 func (d *decoder) access(top section, fields []namedField, services []*draftService) (cfg acl.Config) {
-	a := accessDecoder{decoder: d, files: map[string]*acl.List{}, countries: map[acl.Country]field{}}
+	a := accessDecoder{decoder: d, files: map[string]listFile{}, countries: map[acl.Country]field{}}
 	cfg.Global = a.rules(top)
 	for i, f := range fields {
 		s := section{field: f.field} // its keys were checked with the service
@@ -135,45 +135,57 @@ func (a *accessDecoder) listFiles(f field) (lists []*acl.List) {
 	}
 	for _, item := range items {
 		path := a.path(item)
-		list, known := a.files[path]
+		file, known := a.files[path]
 		if !known && path != "" && a.prefixes <= maxPrefixes {
-			list = a.listFile(item)
-			a.files[path] = list
+			file = a.listFile(item)
+			a.files[path] = file
 		}
-		if list == nil {
+		if file.list == nil {
 			a.errorCount++ // the error was reported where the file was first named
 			continue
 		}
-		lists = append(lists, list)
-		if list.Len() == 0 && f.key == "allow_file" {
-			item.invalid("has no prefix", "check that it is not cut off")
+		lists = append(lists, file.list)
+		unfit := file.unfit.ToDeny
+		if f.key == "allow_file" {
+			unfit = file.unfit.ToAllow
+			if file.list.Len() == 0 {
+				item.invalid("has no prefix", "check that it is not cut off")
+			}
+		}
+		if unfit != nil {
+			a.refuseListLine(item, path, unfit)
 		}
 	}
 	return lists
 }
 
-func (a *accessDecoder) listFile(f field) *acl.List {
+func (a *accessDecoder) listFile(f field) listFile {
 	path, text, ok := a.textFile(f)
 	if !ok {
-		return nil
+		return listFile{}
 	}
 	digest := sha256.Sum256([]byte(text))
-	if list := listsInUse.find(path, digest); list != nil {
-		a.countPrefixes(f, list)
-		return list
+	if file := listsInUse.find(path, digest); file.list != nil {
+		a.countPrefixes(f, file.list)
+		return file
 	}
 	if err := memory.Check(memory.Heap(strings.Count(text, "\n") * acl.PrefixSize)); err != nil {
 		a.addf(f.line, "%s %s %v; raise that, or shorten the list", f.key, quote(path), err)
-		return nil
+		return listFile{}
 	}
-	list, lineErr := acl.ReadList(path, text)
+	list, unfit, lineErr := acl.ReadListFile(path, text)
 	if lineErr != nil {
-		a.addf(f.line, "%s %s, line %d: %s %v", f.key, quote(path), lineErr.Line, quote(lineErr.Text), lineErr.Err)
-		return nil
+		a.refuseListLine(f, path, lineErr)
+		return listFile{}
 	}
-	listsInUse.add(path, digest, list)
+	file := listFile{list, unfit}
+	listsInUse.add(path, digest, file)
 	a.countPrefixes(f, list)
-	return list
+	return file
+}
+
+func (a *accessDecoder) refuseListLine(f field, path string, err *acl.LineError) {
+	a.addf(f.line, "%s %s, line %d: %s %v", f.key, quote(path), err.Line, quote(err.Text), err.Err)
 }
 
 func (a *accessDecoder) countryList(f field, denied []acl.Country) (countries []acl.Country) {

@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"net/netip"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -54,6 +55,26 @@ func TestAccessRules(t *testing.T) {
 		if got != c.want {
 			t.Errorf("%+v: got %s", c, got)
 		}
+	}
+}
+
+func TestAListIsJudgedForEachUseThoughItIsReadOnce(t *testing.T) {
+	for _, c := range []struct{ text, fit, unfit, want string }{
+		{"10.0.0.1\n0.0.0.0/0 deny", "deny_file: ", "allow_file: ", `line 2: "0.0.0.0/0 deny" says to deny`},
+		{"ip,action\n10.0.0.1,allow", "allow_file: ", "deny_file: ", `line 2: "10.0.0.1,allow" says to allow`},
+		{"10.0.0.7;10.0.0.99;alice laptop", "deny_file: ", "allow_file: ", "could be a range"},
+	} {
+		path := acltest.File(t, c.text)
+		inUse, err := withAccess(c.fit+path, "")
+		if err != nil {
+			t.Errorf("%+v: %v", c, err)
+		}
+		for _, top := range []string{"", c.fit + path} {
+			if _, err := withAccess(top, c.unfit+path); err == nil || !strings.Contains(err.Error(), ":2: "+c.unfit[:len(c.unfit)-2]) || !strings.Contains(err.Error(), c.want) {
+				t.Errorf("%+v after %q: %v", c, top, err)
+			}
+		}
+		runtime.KeepAlive(inUse)
 	}
 }
 

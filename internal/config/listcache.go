@@ -18,21 +18,28 @@ type listCache struct {
 type cachedList struct {
 	digest [sha256.Size]byte
 	list   weak.Pointer[acl.List]
+	unfit  acl.Unfit
+}
+
+// listFile is what a file gave. list is nil if it has an error.
+type listFile struct {
+	list  *acl.List
+	unfit acl.Unfit
 }
 
 var listsInUse = listCache{byPath: map[string]cachedList{}}
 
-func (c *listCache) find(path string, digest [sha256.Size]byte) *acl.List {
+func (c *listCache) find(path string, digest [sha256.Size]byte) listFile {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if known := c.byPath[path]; known.digest == digest {
-		return known.list.Value()
+		return listFile{known.list.Value(), known.unfit}
 	}
-	return nil
+	return listFile{}
 }
 
-func (c *listCache) add(path string, digest [sha256.Size]byte, list *acl.List) {
+func (c *listCache) add(path string, digest [sha256.Size]byte, file listFile) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.byPath[path] = cachedList{digest, weak.Make(list)}
+	c.byPath[path] = cachedList{digest, weak.Make(file.list), file.unfit}
 }

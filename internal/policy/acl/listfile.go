@@ -25,28 +25,35 @@ type listReader struct {
 	at   int    // its number
 	room int    // how many prefixes the memory is known to hold
 
+	unfit Unfit
 	table
 	ipsets ipsets
 }
 
-// ReadList reads a list file: prefixes, ranges, columns, JSON lines or the output of `ipset save`.
+// ReadList is ReadListFile for a caller that neither allows nor denies by the list.
+func ReadList(file, text string) (*List, *LineError) {
+	list, _, err := ReadListFile(file, text)
+	return list, err
+}
+
+// ReadListFile reads a list file: prefixes, ranges, columns, JSON lines or the output of `ipset save`.
 // It gives up on the first line that is invalid or ambiguous. The caller sees to it that there is
 // memory for a prefix on each line.
-func ReadList(file, text string) (*List, *LineError) {
+func ReadListFile(file, text string) (*List, Unfit, *LineError) {
 	r := listReader{list: &List{file: file, ownFile: true}, rest: text, room: strings.Count(text, "\n") + 1}
 	for r.rest != "" {
 		line, _, _ := strings.Cut(r.rest, "\n")
 		r.line = trim(line)
 		r.at++
 		if err := r.readLine(); err != nil {
-			return nil, err
+			return nil, Unfit{}, err
 		}
 		_, r.rest, _ = strings.Cut(r.rest, "\n")
 	}
 	if err := r.finishTable(); err != nil {
-		return nil, err
+		return nil, Unfit{}, err
 	}
-	return r.list, nil
+	return r.list, r.unfit, nil
 }
 
 // trim also removes the byte-order mark that each of several concatenated files may have.
@@ -89,30 +96,46 @@ func (r *listReader) readLine() *LineError {
 // readCommented reads the commonest line: a prefix, and perhaps a comment. A semicolon also parts
 // columns, so what follows it is no comment if it could say how far the entry reaches.
 func (r *listReader) readCommented(entry string, prefix netip.Prefix, comment string, spaced bool) *LineError {
-	rest, semicolon := strings.CutPrefix(comment, ";")
-	if !semicolon {
-		r.rows++
-		return r.add(prefix)
-	}
-	rest, _, _ = strings.Cut(rest, "#")
-	second, third, _ := strings.Cut(rest, ";")
-	second = strings.Trim(second, " \t\"")
-	if spaced && resemblesAddress(second) { // likelier a comment, unless it could end a range
-		third = ""
-		if last, err := netip.ParseAddr(second); err != nil || strings.Contains(entry, "/") || last.Less(prefix.Addr()) {
-			second = ""
+	if rest, semicolon := strings.CutPrefix(comment, ";"); semicolon {
+		rest, _, _ = strings.Cut(rest, "#")
+		r.fields = append(r.fields[:0], entry)
+		for field := range strings.SplitSeq(rest, ";") {
+			field = strings.Trim(field, " \t\"")
+			r.fields = append(r.fields, field)
+			if !spaced && actionOf(strings.ToLower(field)) != 0 {
+				r.noteAction(field, role{})
+			}
+		}
+		switch second := r.fields[1]; {
+		case strings.Contains(entry, "/"):
+		case isDigits(second):
+			r.noteSize(sizeColumn{comment: true}, prefix.Addr(), second)
+		case spaced:
+			end, alone := rangeEnd(prefix.Addr(), second)
+			if alone {
+				r.fields = r.fields[:2]
+				return r.readFields(nil)
+			} else if end.IsValid() && endsNetwork(prefix.Addr(), end) {
+				return r.refuse(r.line, errRangeOrTwo)
+			}
+		case extends(prefix.Addr(), second):
+			r.fields = r.fields[:min(3, len(r.fields))]
+			return r.readFields(nil)
 		}
 	}
-	switch {
-	case resemblesAddress(second):
-		r.fields = append(r.fields[:0], entry, second, strings.TrimSpace(third))
-	case isDigits(second):
-		r.fields = append(r.fields[:0], entry, second)
-	default:
-		r.rows++
-		return r.add(prefix)
+	r.rows++
+	r.plain++
+	return r.add(prefix)
+}
+
+// extends reports whether field is a /length, or the end of a range from first, even a damaged one.
+func extends(first netip.Addr, field string) bool {
+	end, _ := rangeEnd(first, field)
+	if end.IsValid() || !resemblesAddress(field) {
+		return end.IsValid()
 	}
-	return r.readFields(nil)
+	_, err := netip.ParseAddr(field)
+	return field[0] == '/' || err != nil && first.Is4() && strings.Count(field, ".") <= 3 && strings.Trim(field, ".0123456789") == ""
 }
 
 func (r *listReader) refuse(text string, err error) *LineError { return &LineError{r.at, text, err} }

@@ -15,7 +15,7 @@ func prefixesOf(list *List) string {
 
 func TestEachFormOfListIsReadWhole(t *testing.T) {
 	for want, texts := range map[string][]string{
-		"": {"", "# nobody\n", "; 192.0.2.1\n", "first_seen,dst_ip\n", `{"type":"metadata","records":0}`, "create bad hash:net\n"},
+		"": {"", "# nobody\n", "; 192.0.2.1\n", "first_seen,dst_ip\n", "ip_address", "Start\tEnd", `{"type":"metadata","records":0}`, "create bad hash:net\n"},
 		"192.0.2.7/32": {
 			"192.0.2.7", " 192.0.2.7\t# 192.0.2.9", "192.0.2.7;", `192.0.2.7 ; say "no`, "192.0.2.7;9", "192.0.2.7 ; 192.0.2.9 is its twin",
 			"192.0.2.7 ; seen with 192.0.2.9", "192.0.2.7 ; 10.0.0.1", "192.0.2.7;ssh;192.0.2.9", "192.0.2.7 ; 192.0.2.9:22", "192.0.2.7 ; a:192.0.2.0-192.0.2.9",
@@ -24,6 +24,9 @@ func TestEachFormOfListIsReadWhole(t *testing.T) {
 			"IP Address\n192.0.2.7", "sep=;\nGrund;Rechner\nSpam;192.0.2.7\n;;\n", "Our list, May\n\nport,ip\n22,192.0.2.7\nport,ip\n", "count ip\n12 192.0.2.7",
 			"note,ip\n\"#1, \"\"bad\"\"\nand worse\",192.0.2.7\n", "note;ip\n;192.0.2.7\n; a comment\n", "\tip\n1\t192.0.2.7", "ip,note\n192.0.2.7",
 			`{"ip":"192.0.2.7","seen":{"by":"10.0.0.1"},"note":"#1; 2"}`, "# one\n\uFEFF192.0.2.7",
+			"192.0.2.7;10.0.0.5", "192.0.2.7;192.0.2.5;a", "192.0.2.7;2001:db8::1", "192.0.2.7;198.51.100.0/24", "192.0.2.7;192.0.2.9:22", "192.0.2.7\t-5",
+			"192.0.2.7;7.2.0.192.in-addr.arpa.", "192.0.2.7,7.2.0.192.in-addr.arpa.", "ip,note\n192.0.2.7,192.0.2.9 is its twin", "ip,plen\n192.0.2.7,32",
+			`{"ip":"192.0.2.7","error":null,"success":true}`, strings.Repeat(`{"ip":"192.0.2.7","status":403,"message":"probe"}`+"\n", 2),
 		},
 		"192.0.2.0/24": {
 			"192.0.2.0/24 ; SBL1", "192.0.2.0/24 ; 10.0.0.0/8", "192.0.2.0/24;24", "192.0.2.0-192.0.2.255", "192.0.2.0 – 192.0.2.255 Example", "192.0.2.0 - 192.0.2.255 ; why",
@@ -32,7 +35,11 @@ func TestEachFormOfListIsReadWhole(t *testing.T) {
 			"192.0.2.0/255.255.255.0", "192.0.2.0 255.255.255.0", "192.0.2.0;255.255.255.0", "192.0.2.0 /24", "network,prefixLength\n192.0.2.0,24", "ip,mask\n192.0.2.0,255.255.255.0",
 			`{"cidr":"192.0.2.0\/24"}` + "\n" + `{"type":"metadata"}`, `{"end":"192.0.2.255", "start":"192.0.2.0"}`, `{"ip":"192.0.2.0","prefix_len":24}`,
 			"create bad hash:net family inet\nflush bad\nadd bad 192.0.2.0/24 timeout 5 comment \"nomatch; #1\"", "create bad hash:ip netmask 24\nadd bad 192.0.2.0",
+			"192.0.2.0;192.0.2.255 Example", "192.0.2.0,192.0.2.255 Example", "192.0.2.0\t192.0.2.255 Example", "a|192.0.2.0|192.0.2.255 (Example)", "192.0.2.0,255.255.255.0 Example",
+			"192.0.2.0\t- 192.0.2.255", "192.0.2.0\t\t–192.0.2.255 Example", "a\t192.0.2.0\t- 192.0.2.255", "192.0.2.0\tto 192.0.2.255", "192.0.2.0;/24",
+			"192.0.2.0/24;192.0.2.1", "192.0.2.0/24;198.51.100.0/24",
 		},
+		"192.0.2.7/32 192.0.2.64/32":              {"192.0.2.7\n192.0.2.64 ; 28", "192.0.2.64;28\n192.0.2.7 ; a", "ip,dst_port\n192.0.2.64,28\n192.0.2.7,32"},
 		"192.0.2.7/32 192.0.2.8/31":               {"192.0.2.7-192.0.2.9", "192.0.2.7;192.0.2.9;Example", "from,to\n192.0.2.7,192.0.2.9"},
 		"192.0.2.7/32 192.0.2.8/32":               {"192.0.2.7\t30\n192.0.2.8\t30", "ip,score\n192.0.2.8,30\n192.0.2.7,32", "a,\"x\ny\",192.0.2.7\nb,c,192.0.2.8"},
 		"192.0.2.0/25 192.0.2.201/32 224.0.0.0/3": {"192.0.2.0,192.0.2.127\n192.0.2.201,192.0.2.201\n224.0.0.0,255.255.255.255"},
@@ -55,17 +62,22 @@ func TestAnAmbiguousOrDamagedListIsRefused(t *testing.T) {
 		"1 is not an address": {
 			"nonsense\n192.0.2.7", "192.0.2.\n192.0.2.7", "a,192.0.2\nb,192.0.2.7", "bad.example,a\n192.0.2.7,b", "allow 192.0.2.7;", "del bad 192.0.2.7", "192.0.2.7:80", "192.0.2.*",
 			"<html>\n<p>Your IP 192.0.2.7 is blocked</p>", "Sorry, your IP is blocked", "192.0.2.0,192.0.2.256", "192.0.2.0;192.0.2.", `"3221225984","3221226239"`,
+			"rate_limit_exceeded_for_ip", "IP_BLOCKED", "network-error", "429,ip_blocked", "error;ip", "rate_limit_exceeded_for_ip\n192.0.2.7",
 		},
-		"2 is not an address":            {"192.0.2.7\nip", "192.0.2.7\nTotal,1"},
-		"5 is not an address":            {"note,ip\n\"a\nb\",192.0.2.7\n\nc,\n"},
-		"1 could be a range":             {"192.0.2.7,192.0.2.9", "192.0.2.7;198.51.100.9;tcp", "192.0.2.7 ; 192.0.2.9 ; its twin"},
-		"1 could be one address":         {"192.0.2.0;24", "192.0.2.0\t24\n192.0.2.7\t32", "ripencc|DE|ipv4|192.0.2.0|256|20100712", "2001:db8::,32"},
-		"2 could be one address":         {"Netz;Bitzahl\n192.0.2.0;24"},
-		"1 has the higher address first": {"192.0.2.9-192.0.2.7", "192.0.2.9;192.0.2.7", "192.0.2.0 0.0.0.255"},
+		"2 is not an address": {"192.0.2.7\nip", "192.0.2.7\nTotal,1"},
+		"5 is not an address": {"note,ip\n\"a\nb\",192.0.2.7\n\nc,\n"},
+		"1 could be a range":  {"192.0.2.7,192.0.2.9", "192.0.2.7;198.51.100.9;tcp", "192.0.2.7 ; 192.0.2.9 ; its twin", "192.0.2.7,192.0.2.9 a", "192.0.2.7;192.0.2.9 a", "192.0.2.0 ; 192.0.2.255 a"},
+		"3 could be a range":  {"10.0.0.5;10.0.0.9;alice\n10.0.0.20;10.0.0.21;bob\n10.0.0.30;203.0.113.7;carol", "1::,1::ff\n2::,2::ff\n3::1,4::1"},
+		"1 looks like a server's error": {
+			`{"error":"rate limited","ip":"192.0.2.7"}`, `{"ip":"192.0.2.7","errorCode":7}`, `{"success":false,"ip":"192.0.2.7"}`, `{"status":429,"ip":"192.0.2.7"}`, `{"message":"slow down","ip":"192.0.2.7"}`,
+		},
+		"1 could be one address":         {"192.0.2.0;24", "192.0.2.0\t24\n192.0.2.7\t32", "ripencc|DE|ipv4|192.0.2.0|256|20100712", "2001:db8::,32", "192.0.2.0,24 Example", `{"ip":"192.0.2.0","plen":24}`},
+		"2 could be one address":         {"Netz;Bitzahl\n192.0.2.0;24", "ip,prefix_size\n192.0.2.0,24", "ip,x\n192.0.2.0,24\n192.0.2.7,\n192.0.2.9,", "192.0.2.7\n192.0.2.0,24\n192.0.2.9"},
+		"1 has the higher address first": {"192.0.2.9-192.0.2.7", "192.0.2.9,192.0.2.7", "192.0.2.0 0.0.0.255"},
 		"1 has an IPv4 and an IPv6":      {"192.0.2.7,2001:db8::1"},
-		"1 has several":                  {"192.0.2.0/25;192.0.2.128/25", "192.0.2.1 192.0.2.2 192.0.2.3", "192.0.2.0 to 192.0.2.255", `{"src":"192.0.2.0","dst":"192.0.2.255"}`},
+		"1 has several":                  {"192.0.2.0/25,192.0.2.128/25", "192.0.2.1 192.0.2.2 192.0.2.3", "192.0.2.0 to 192.0.2.255", `{"src":"192.0.2.0","dst":"192.0.2.255"}`},
 		"2 has several":                  {"src_ip,dst_ip\n192.0.2.0,192.0.2.255"},
-		"1 is not a range":               {"192.0.2.0-255", "192.0.2.0 - 255", "192.0.2.0/25-192.0.2.255"},
+		"1 is not a range":               {"192.0.2.0-255", "192.0.2.0 - 255", "192.0.2.0\t- 255", "192.0.2.0/25-192.0.2.255"},
 		"1 has a leading zero":           {"192.000.002.000 - 192.000.002.255 , 000 , Example"},
 		"1 has bits set":                 {"192.0.2.7 255.255.255.0", "192.0.2.7/24,x"},
 		"3 has only one end":             {"start,end\n192.0.2.0,192.0.2.9\n192.0.2.10"},
@@ -82,6 +94,35 @@ func TestAnAmbiguousOrDamagedListIsRefused(t *testing.T) {
 				t.Errorf("%q gave %s", text, prefixesOf(list))
 			} else if got := fmt.Sprint(err.Line, " ", err.Err); !strings.HasPrefix(got, want) {
 				t.Errorf("%q gave %q, want %q", text, got, want)
+			}
+		}
+	}
+}
+
+func TestAListMayBeUnfitToAllowOrToDeny(t *testing.T) {
+	for want, texts := range map[[2]int][]string{ // the line against allowing, and that against denying
+		{0, 0}: {
+			"192.0.2.0;192.0.2.255;a", "192.0.2.64,192.0.2.127", "192.0.2.0,192.0.4.255", "192.0.2.7-192.0.2.99 a", "start,end\n192.0.2.7,192.0.2.99",
+			"192.0.2.7 # deny", "192.0.2.7 ; deny", "192.0.2.7;allow until May", "192.0.2.7,Block Hosting,Pass Networks",
+		},
+		{1, 0}: {
+			"192.0.2.7;192.0.2.99;alice laptop", "192.0.2.8;192.0.2.99;a", "2001:db8::7,2001:db8::99,a", "192.0.2.7,192.0.2.99\n10.0.0.0,10.0.0.255\n10.0.1.0,10.0.1.255",
+			"0.0.0.0/0;deny", "192.0.2.7 deny;", "DROP,192.0.2.7", "192.0.2.7\tREJECT go away", "deny:192.0.2.0-192.0.2.9", "192.0.2.0;192.0.2.255;a;block",
+			`{"ip":"192.0.2.7","allowed":false}`, `{"ip":"192.0.2.7","action":{"type":"block"}}`,
+		},
+		{2, 1}: {"192.0.2.0/24 allow\n0.0.0.0/0 deny", `{"cidr":"192.0.2.0/24","action":"allow"}` + "\n" + `{"cidr":"::/0","action":"deny"}`},
+		{3, 2}: {"ip,action\n192.0.2.7,Permit\n192.0.2.8,Block", "ip,is_blocked\n192.0.2.7,0\n192.0.2.8,1"},
+	} {
+		for _, text := range texts {
+			_, unfit, err := ReadListFile("list", text)
+			var got [2]int
+			for i, against := range []*LineError{unfit.ToAllow, unfit.ToDeny} {
+				if against != nil {
+					got[i] = against.Line
+				}
+			}
+			if err != nil || got != want {
+				t.Errorf("%q gave %v and %v, want %v", text, got, err, want)
 			}
 		}
 	}

@@ -17,6 +17,11 @@ var (
 	firstName   = regexp.MustCompile(`\b(ip)?(start|first|from|begin|low|min)(ip)?\b`)
 	lastName    = regexp.MustCompile(`\b(ip)?(end|last|to|stop|high|max)(ip)?\b`)
 	lengthName  = regexp.MustCompile(`mask|^(ip |net |network )?(cidr|prefix|subnet|bits|(cidr |prefix ?)?len(gth)?)$`)
+	scoreName   = regexp.MustCompile(`\b(scores?|(src|dst|s|d)?ports?|hits|attacks|reports|confidence)$`)
+	actionName  = regexp.MustCompile(`\b(action|policy|verdict|decision)\b`)
+	errorName   = regexp.MustCompile(`\b(err|errors?|exceeded)\b`)
+	// onlyAddressName is a name with no word in it that could make it a message.
+	onlyAddressName = regexp.MustCompile(`^((src|dst|source|destination|client|remote|start|first|from|begin|ip[sv]?|addr(ess(es)?)?|cidrs?|prefix(es)?|(sub)?net(work)?s?|range|hosts?) *)+$`)
 )
 
 // words spells a name such as dstIP or range_start as words in lower case.
@@ -36,7 +41,11 @@ func words(name string) string {
 }
 
 // role is what a column's name says of it.
-type role struct{ host, first, last, length bool }
+type role struct {
+	host, first, last, length, score, action bool
+
+	flag action // what a true value means, in a column such as "blocked"
+}
 
 // guesses are the readings that no header settles. One row can fit a reading by chance, so the
 // whole file decides.
@@ -46,9 +55,21 @@ type guesses struct {
 	pairs, rangeLike int // rows with two addresses, and those of them that look like a range
 	unlikeRange      *LineError
 
-	singles  int   // rows with one bare address and more columns
-	sizeLike []int // for each column, in how many of those it could be the network's size
-	firstFit *LineError
+	singles int // rows with one bare address and more columns
+	plain   int // lines with a prefix and at most a comment
+	sizes   map[sizeColumn]sizeGuess
+}
+
+// sizeColumn is a place for numbers: a named column, an unnamed one, or the comment after a semicolon.
+type sizeColumn struct {
+	name    string
+	index   int
+	comment bool
+}
+
+type sizeGuess struct {
+	numbers, fits int // how many the column has, and how many of them could be the network's size
+	firstFit      *LineError
 }
 
 func (g *guesses) roleOf(names []string, column int) role {
@@ -58,7 +79,11 @@ func (g *guesses) roleOf(names []string, column int) role {
 	found, known := g.roles[names[column]]
 	if !known {
 		name := words(names[column])
-		found = role{hostName.MatchString(name), firstName.MatchString(name), lastName.MatchString(name), lengthName.MatchString(name)}
+		found = role{
+			host: hostName.MatchString(name), first: firstName.MatchString(name), last: lastName.MatchString(name),
+			length: lengthName.MatchString(name), score: scoreName.MatchString(name),
+			action: actionName.MatchString(name), flag: actionOf(strings.TrimPrefix(name, "is ")),
+		}
 		if g.roles == nil {
 			g.roles = map[string]role{}
 		}
@@ -74,6 +99,7 @@ func (r *listReader) readFields(names []string) *LineError {
 	var spans [2]span
 	for i, field := range r.fields {
 		if !resemblesAddress(field) || field[0] == '/' {
+			r.noteAction(field, r.roleOf(names, i))
 			continue
 		}
 		s, err := parseSpan(field)
@@ -100,6 +126,9 @@ func (r *listReader) readFields(names []string) *LineError {
 var errSeveral = errors.New("has several addresses or prefixes, and nothing says which count; " +
 	"keep one on each line, name a range's columns start and end, or begin a comment with #")
 
+var errRangeOrTwo = errors.New("could be a range, or two addresses; join a range's ends with a dash, " +
+	"add a header that calls them start and end, put each address on a line of its own, or begin a comment with #")
+
 // readSingle reads a row with one bare address, whose length another column may hold.
 func (r *listReader) readSingle(address netip.Prefix, names []string) *LineError {
 	at := r.found[0]
@@ -113,30 +142,61 @@ func (r *listReader) readSingle(address netip.Prefix, names []string) *LineError
 	if own.first || own.last {
 		return r.refuseLine("has only one end of a range; give both as addresses, or call the column ip")
 	}
-	if names == nil && at+2 < len(r.fields) && r.fields[at+1] == "-" && isDigits(r.fields[at+2]) {
-		return r.refuseLine("is not a range; write two whole addresses, as in 203.0.113.0-203.0.113.99")
+	next := at + 1
+	for next < len(r.fields)-1 && r.fields[next] == "" {
+		next++
 	}
-	if !own.host && len(r.fields) > 1 {
-		r.noteSizes(address.Addr())
+	if next < len(r.fields) {
+		field := r.fields[next]
+		rest := strings.TrimLeft(field, dashes)
+		dashed, word := rest != field, firstWord(strings.TrimSpace(rest))
+		if field == "-" && next+1 < len(r.fields) {
+			word = r.fields[next+1]
+		}
+		switch last, _ := rangeEnd(address.Addr(), field); {
+		case dashed && resemblesAddress(word):
+			return r.addText(r.fields[at] + "-" + word)
+		case dashed && names == nil && isDigits(word) && rest != word: // and no negative score
+			return r.refuseLine("is not a range; write two whole addresses, as in 203.0.113.0-203.0.113.99")
+		case last.IsValid() && names == nil && endsNetwork(address.Addr(), last):
+			r.found = append(r.found, at+1)
+			return r.readPair(address.Addr(), last, nil)
+		case last.IsValid() && (!own.host || endsNetwork(address.Addr(), last)):
+			return r.refuse(r.line, errRangeOrTwo)
+		}
+	}
+	if names == nil && len(r.fields) > 1 {
+		r.singles++
+	}
+	for i, field := range r.fields {
+		if i == next {
+			field = strings.TrimPrefix(firstWord(field), "/")
+		}
+		switch {
+		case !isDigits(field) || own.host && r.roleOf(names, i).score:
+		case i < len(names) && names[i] != "":
+			r.noteSize(sizeColumn{name: names[i]}, address.Addr(), field)
+		default:
+			r.noteSize(sizeColumn{index: i}, address.Addr(), field)
+		}
 	}
 	return r.add(address)
 }
 
-func (r *listReader) noteSizes(address netip.Addr) {
-	r.singles++
-	for i, field := range r.fields {
-		if !isDigits(field) || !couldBeSize(address, field) {
-			continue
-		}
-		for len(r.sizeLike) <= i {
-			r.sizeLike = append(r.sizeLike, 0)
-		}
-		r.sizeLike[i]++
-		if r.firstFit == nil && field != strconv.Itoa(address.BitLen()) {
-			r.firstFit = r.refuseLine("could be one address, or a network whose size is %s; write a prefix, "+
-				"or add a header that names the columns, such as ip and score or network and length", field)
+func (r *listReader) noteSize(column sizeColumn, address netip.Addr, digits string) {
+	guess := r.sizes[column]
+	guess.numbers++
+	if couldBeSize(address, digits) {
+		guess.fits++
+		if guess.firstFit == nil && digits != strconv.Itoa(address.BitLen()) {
+			guess.firstFit = r.refuseLine("could be one address, or a network whose size is %s; write a prefix, "+
+				"or have a header name the columns ip and score, or network and length", digits)
 		}
 	}
+	if r.sizes == nil {
+		r.sizes = map[sizeColumn]sizeGuess{}
+	}
+	r.sizes[column] = guess
 }
 
 // couldBeSize reports whether a network could begin at address, and have this length or this many addresses.
@@ -167,32 +227,52 @@ func (r *listReader) readPair(first, last netip.Addr, names []string) *LineError
 	if !named {
 		r.pairs++
 		labelled := slices.ContainsFunc(r.fields[r.found[1]+1:], func(field string) bool { return strings.ContainsFunc(field, unicode.IsLetter) })
-		if looksLikeRange(first, last, labelled) {
+		from, to := first.As16(), last.As16()
+		near := [15]byte(from[:]) == [15]byte(to[:])
+		switch {
+		case aligned(first, last) || near && labelled:
 			r.rangeLike++
-		} else if r.unlikeRange == nil {
-			r.unlikeRange = r.refuseLine("could be a range, or two addresses; join a range's ends with a dash, " +
-				"add a header that calls them start and end, or put each address on a line of its own")
+		case !near: // too much is at stake for the other rows to decide
+			return r.refuse(r.line, errRangeOrTwo)
+		case r.unlikeRange == nil:
+			r.unlikeRange = r.refuse(r.line, errRangeOrTwo)
+		}
+		if _, network := s.addresses.Prefix(); near && (!network || !aligned(first, last)) {
+			r.object(&r.unfit.ToAllow, "%w", errRangeOrTwo)
 		}
 	}
 	return r.addSpan(s)
 }
 
-// looksLikeRange holds for ends that lie on the bounds of networks, and for close ones that share a label.
-func looksLikeRange(first, last netip.Addr, labelled bool) bool {
+// aligned holds for ends that lie on the bounds of networks.
+func aligned(first, last netip.Addr) bool {
 	from, to := first.As16(), last.As16()
 	if near := [15]byte(from[:]) == [15]byte(to[:]); near {
-		return labelled || first == last || from[15]%4 == 0 && to[15]%4 == 3
+		return first == last || from[15]%4 == 0 && to[15]%4 == 3
 	}
 	return from[15] == 0 && to[15] == 0xff
 }
 
+// endsNetwork holds if last is the netmask or the aligned end of more than the one address first.
+func endsNetwork(first, last netip.Addr) bool {
+	return maskLength(last) >= 8 || first != last && aligned(first, last)
+}
+
 // doubt returns the first row of a reading that the file as a whole does not bear out.
-func (g *guesses) doubt() *LineError {
-	switch {
-	case g.pairs > 0 && 2*g.rangeLike <= g.pairs:
+func (g *guesses) doubt() (first *LineError) {
+	if g.pairs > 0 && 2*g.rangeLike <= g.pairs {
 		return g.unlikeRange
-	case slices.ContainsFunc(g.sizeLike, func(fits int) bool { return 2*fits > g.singles }):
-		return g.firstFit
 	}
-	return nil
+	for column, guess := range g.sizes {
+		rows := guess.numbers
+		if column.comment {
+			rows = g.plain
+		} else if column.name == "" {
+			rows = max(rows, g.singles)
+		}
+		if fit := guess.firstFit; fit != nil && 2*guess.fits > rows && (first == nil || fit.Line < first.Line) {
+			first = fit
+		}
+	}
+	return first
 }

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"regexp"
 	"strings"
+	"unicode"
 
 	"go4.org/netipx"
 )
@@ -62,6 +63,27 @@ func between(first, last netip.Addr) (span, error) {
 	return span{addresses: netipx.IPRangeFrom(first, last)}, nil
 }
 
+// rangeEnd returns the address that field begins with, if a range from first could end there.
+// alone is whether the field has nothing else.
+func rangeEnd(first netip.Addr, field string) (last netip.Addr, alone bool) {
+	word := firstWord(strings.TrimPrefix(strings.TrimLeft(field, dashes+" "), "to "))
+	if !resemblesAddress(word) {
+		return netip.Addr{}, false
+	}
+	last, err := netip.ParseAddr(word)
+	if err != nil || last.Is4() != first.Is4() || last.Less(first) {
+		return netip.Addr{}, false
+	}
+	return last, word == field
+}
+
+func firstWord(text string) string {
+	if end := strings.IndexFunc(text, func(c rune) bool { return unicode.IsSpace(c) || strings.ContainsRune(",;|(", c) }); end >= 0 {
+		return text[:end]
+	}
+	return text
+}
+
 // maskLength returns 0 unless mask is an IPv4 netmask.
 func maskLength(mask netip.Addr) int {
 	if !mask.Is4() {
@@ -92,7 +114,8 @@ func resemblesAddress(field string) bool {
 	}
 	first, _, _ := strings.Cut(head, ".")
 	dots, colons := strings.Count(head, "."), strings.Count(head, ":")
-	isHostName := dots > 3 && isLetter(field[len(field)-1])
+	name := strings.TrimSuffix(field, ".")
+	isHostName := dots > 3 && isLetter(name[len(name)-1])
 	return isDigits(first) && (dots >= 3 && !isHostName || dots == 2 && field[len(field)-1] == '.') ||
 		colons >= 6 && colons <= 8 || strings.Contains(head, "::") && (tail == "" || !isLetter(tail[0]))
 }

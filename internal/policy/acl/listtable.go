@@ -74,6 +74,7 @@ func (r *listReader) readWithoutAddress() *LineError {
 	switch match := namedRange.FindStringSubmatch(r.line); {
 	case match != nil:
 		r.rows++
+		r.noteAction(strings.TrimSuffix(r.line, match[1]), role{})
 		return r.addText(match[1])
 	case r.isBlankRow() || r.rows == 0 && len(r.line) == len("sep=;") && strings.HasPrefix(r.line, "sep="):
 		return nil // as spreadsheets write
@@ -176,7 +177,7 @@ func (r *listReader) readFirstRow(separator byte, at int) *LineError {
 	if len(r.fields) == 1 && separator == ' ' {
 		separator, names = ',', []string{line}
 	}
-	named := at < len(names) && addressName.MatchString(words(names[at]))
+	named := at < len(names) && addressName.MatchString(words(names[at])) && !errorName.MatchString(words(names[at]))
 	fits := len(names) == len(r.fields) && len(names) > 1 && separator != ' '
 	if !named && (!fits || strings.ContainsAny(names[at], ".0123456789")) { // that would be a damaged row
 		return &r.preamble[0]
@@ -214,7 +215,10 @@ func (r *listReader) finishTable() *LineError {
 		return r.doubt()
 	}
 	// A header alone is an empty list, but an error page must not pass for one.
-	if line := r.preamble[0].Text; len(r.preamble) == 1 && !strings.ContainsAny(line, " <") && addressName.MatchString(words(line)) {
+	line := r.preamble[0].Text
+	names := strings.FieldsFunc(line, func(c rune) bool { return strings.ContainsRune("\t,;|", c) })
+	if len(r.preamble) == 1 && !strings.ContainsAny(line, " <") && !errorName.MatchString(words(line)) &&
+		slices.ContainsFunc(names, func(name string) bool { return onlyAddressName.MatchString(words(name)) }) {
 		return r.doubt()
 	}
 	return &r.preamble[0]
@@ -222,6 +226,29 @@ func (r *listReader) finishTable() *LineError {
 
 var errJSONDocument = errors.New("is not a JSON object with an address, a prefix or a range as a value; " +
 	"write one object on each line, or pick the addresses out of the document with jq -r")
+
+// reportsError tells a server's answer, which may quote the client's address, from a row of a list.
+func (r *listReader) reportsError(names []string) bool {
+	for i, name := range names {
+		name, value := strings.ToLower(name), r.fields[i]
+		switch {
+		case name == "success" || name == "ok":
+			if value == "false" {
+				return true
+			}
+		case slices.Contains([]string{"", "null", "false", "0", "[]", "{}"}, value):
+		case name == "err" || strings.HasPrefix(name, "error"):
+			return true
+		case r.rows == 0 && trim(r.rest) == r.line: // in a longer file these could be of a log
+			status := strings.HasPrefix(name, "status") || name == "code"
+			failed := len(value) == 3 && isDigits(value) && value >= "400" || slices.Contains([]string{"error", "fail", "failed"}, strings.ToLower(value))
+			if status && failed || name == "message" || name == "msg" || name == "detail" {
+				return true
+			}
+		}
+	}
+	return false
+}
 
 // readJSON reads an object as a row whose keys are its header.
 func (r *listReader) readJSON() *LineError {
@@ -246,6 +273,9 @@ func (r *listReader) readJSON() *LineError {
 	switch kind := slices.Index(names, "type"); {
 	case err != nil || strings.TrimSpace(r.line[decoder.InputOffset():]) != "}":
 	case slices.ContainsFunc(r.fields, resemblesAddress):
+		if r.reportsError(names) {
+			return r.refuseLine("looks like a server's error message; fetch the list again, or pick the addresses out of it with jq -r")
+		}
 		return r.readFields(names)
 	case kind >= 0 && r.fields[kind] == "metadata": // the last line of Spamhaus's lists
 		return nil
