@@ -48,6 +48,49 @@ func TestAVIPInUseIsTakenOnlyOnceItIsFree(t *testing.T) {
 	})
 }
 
+func TestAnSNATAddressInUseIsUsedOnlyOnceItIsFree(t *testing.T) {
+	withoutOffload(t)
+	each(t, []site.Mode{site.FullNAT}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
+		squatter, _ := r.addSquatter(60)
+		r.config.Dataplane["snat"] = slices.Concat(squatter.Addrs.Strings(r.family), r.SNAT.Strings(r.family))
+		r.start()
+		r.awaitStatus("the conflict", func(s admin.Status) bool { return hasConflict(s) && s.Node.Ready })
+		if from := r.identify(r.web()).Client.Addr(); from != r.SNAT[r.family] {
+			t.Fatalf("the backend saw %s", from)
+		}
+
+		r.config.Dataplane["snat"] = squatter.Addrs.Strings(r.family)
+		r.reload()
+		r.awaitStatus("a failing service", func(s admin.Status) bool { return hasConflict(s) && !s.Node.Ready })
+		r.ip(squatter.Host, "address flush dev lab0")
+		r.awaitStatus("the address", func(s admin.Status) bool { return s.Node.State == admin.Serving })
+		if from := r.identify(r.web()).Client.Addr(); from != squatter.Addrs[r.family] {
+			t.Fatalf("the backend saw %s", from)
+		}
+	})
+}
+
+func TestAnAddressInUseIsTakenOnRequest(t *testing.T) {
+	withoutOffload(t)
+	each(t, []site.Mode{site.FullNAT}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
+		_, inUse := r.addSquatter(100)
+		r.start()
+		awaitOutput(t, r.fwd.Process, "set dataplane.take_addresses_in_use")
+		r.config.Dataplane["take_addresses_in_use"] = true
+		for _, apply := range []func(){r.reload, r.stopAndStart} {
+			apply()
+			r.awaitStatus("the address", func(s admin.Status) bool { return s.Node.State == admin.Serving })
+			awaitOutput(t, r.fwd.Process, "sharing an address")
+			expectText(t, r.fwd.Output(), inUse)
+			if !r.holds(r.OnLinkVIP) {
+				t.Fatal("fwd did not take the address")
+			}
+		}
+		all, _ := doctorRun{rig: r}.findings()
+		expectText(t, all, "note addresses: the address "+inUse)
+	})
+}
+
 func TestTheGatewaysAddressIsNeverTaken(t *testing.T) {
 	withoutOffload(t)
 	each(t, []site.Mode{site.FullNAT}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
@@ -114,6 +157,11 @@ func TestRightfulHoldersRaiseNoAlarm(t *testing.T) {
 			d.ip(d.Router.Host, "route add local 10.0.0.64/26 dev lo") // it answers for all of these
 			d.check(d.Router.Sysctl("net.ipv6.conf.all.proxy_ndp=1", "net.ipv6.conf.lab0.proxy_ndp=1", "net.ipv6.neigh.lab0.proxy_delay=0"))
 			d.ip(d.Router.Host, "-6 neighbour add proxy "+d.OnLinkVIP[site.IPv6].String()+" dev lab0")
+		},
+		"proxy on a small subnet": func(d *doctorRun) {
+			d.ip(d.Balancer.Host, "address add 10.99.0.2/28 dev lab0")
+			d.ip(d.Router.Host, "route add local 10.99.0.0/28 dev lo")
+			d.config.Dataplane["snat"] = []string{"10.99.0.5"}
 		},
 		"predecessor": func(d *doctorRun) { d.start(); d.upgrade(); d.kill() },
 	} {

@@ -46,6 +46,8 @@ type Dataplane struct {
 	ManageAddresses bool
 	NeighborRefresh time.Duration
 	Timeouts        Timeouts
+
+	TakeAddressesInUse bool
 }
 
 // Timeouts are how long a flow may stay silent in each state.
@@ -72,6 +74,7 @@ var dataplaneKeys = keyList{
 		Restart: func(c *Config) any { return c.Dataplane.MaxFlows }},
 	{Name: "snat", Type: listOf(textType), Help: "Source addresses for fullnat."},
 	{Name: "manage_addresses", Type: boolType, Default: true, Help: "Hold the listen and snat addresses, so that ARP, NDP and ping work."},
+	{Name: "take_addresses_in_use", Type: boolType, Default: false, Help: "Take a listen or snat address though another host answers for it, unless it is a gateway's."},
 	{Name: "neighbor_refresh", Type: durationType(time.Second, 10*time.Minute), Default: "5s", Help: "How often the MAC addresses of next hops are confirmed."},
 	{Name: "timeouts", Type: mappingOf(timeoutKeys), Help: "How long a flow may stay silent in each state."},
 }
@@ -106,6 +109,7 @@ func (d *decoder) dataplane(f field) Dataplane {
 			Closing:     timeouts.get("closing").duration(),
 			UDP:         timeouts.get("udp").duration(),
 		},
+		TakeAddressesInUse: s.get("take_addresses_in_use").boolean(),
 	}
 }
 

@@ -51,7 +51,7 @@ func (t *tier) Facts() (f Facts) {
 	}
 
 	f.Weaknesses = slices.Clone(nics.Weaknesses)
-	f.noteConflicts(t.addresses.conflicts.InUse())
+	f.noteConflicts(t.addresses.conflicts.Withheld(current.HostState.Addresses), t.addresses.conflicts.Contested())
 	weaken := func(err error, code, format string) {
 		if err != nil {
 			f.Weaknesses = append(f.Weaknesses, admin.Weakness(code, format, err))
@@ -63,17 +63,17 @@ func (t *tier) Facts() (f Facts) {
 	return f
 }
 
-func (f *Facts) noteConflicts(found []conflict.Finding) {
+func (f *Facts) noteConflicts(withheld map[netip.Addr]conflict.Finding, contested []conflict.Finding) {
 	const mostWeaknesses = 3
 	f.InUse = map[netip.Addr]string{}
-	contested := 0
-	for _, c := range found {
-		if f.Unheld[c.Addr] {
-			f.InUse[c.Addr] = c.String()
-		} else if contested < mostWeaknesses {
-			contested++
-			f.Weaknesses = append(f.Weaknesses, admin.Weakness("address_in_use", "%s", c))
-		}
+	if f.Unheld == nil { // the keeper may not have tried yet
+		f.Unheld = map[netip.Addr]bool{}
+	}
+	for addr, c := range withheld {
+		f.Unheld[addr], f.InUse[addr] = true, c.String()
+	}
+	for _, c := range contested[:min(len(contested), mostWeaknesses)] {
+		f.Weaknesses = append(f.Weaknesses, admin.Weakness("address_in_use", "%s", c))
 	}
 }
 

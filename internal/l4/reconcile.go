@@ -1,6 +1,8 @@
 package l4
 
 import (
+	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -52,6 +54,8 @@ func (t *tier) Reconcile(view *pool.View, policy *acl.Policy) error {
 }
 
 func (t *tier) build(view *pool.View, routes *fib.Table) *plan.Plan {
+	withheld := t.addresses.conflicts.Withheld(t.cfg.Dataplane.SNAT)
+	t.planner.SetWithheld(slices.SortedFunc(maps.Keys(withheld), netip.Addr.Compare))
 	next := t.planner.Build(view, routes, time.Now())
 	if next.HistoryFault != nil {
 		t.Log.Warn("connections without a flow may move to other backends", zap.Error(next.HistoryFault))

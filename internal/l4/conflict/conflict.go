@@ -49,15 +49,27 @@ func (f Finding) Holder() string {
 	return text
 }
 
+// Cause says who has the address.
+func (f Finding) Cause() string {
+	return fmt.Sprintf("the address %s is in use by %s", f.Addr, f.Holder())
+}
+
 // String gives the cause and the remedy.
 func (f Finding) String() string {
-	remedy := "choose a free address, or take it off that host"
-	if f.Gateway {
-		remedy = "choose a free address"
-	} else if f.Level == Doubtful {
-		remedy = "choose a free address, or if that is another balancer, name it in fleet.peers"
+	const override = "or set dataplane.take_addresses_in_use if fwd should have it anyway"
+	switch {
+	case f.Gateway:
+		return f.Cause() + "; choose a free address"
+	case f.Level == Doubtful:
+		return f.Cause() + "; choose a free address, name that host in fleet.peers if it is a balancer, " + override
 	}
-	return fmt.Sprintf("the address %s is in use by %s; %s", f.Addr, f.Holder(), remedy)
+	return f.Cause() + "; choose a free address, take it off that host, " + override
+}
+
+// Tolerated reports whether the address is in use, and a configuration wants it all the same.
+// That never goes for a gateway's, since taking it would cut this host off.
+func (f Finding) Tolerated(cfg *config.Config) bool {
+	return f.Level >= Doubtful && cfg.Dataplane.TakeAddressesInUse && !f.Gateway
 }
 
 // Addresses lists the VIPs and SNAT addresses of a configuration, sorted.

@@ -102,12 +102,28 @@ func (w *Watch) Admit(addrs []netip.Addr) []netip.Addr {
 	return slices.DeleteFunc(slices.Clone(addrs), func(addr netip.Addr) bool { return w.states[addr].withheld })
 }
 
-// InUse returns the wanted addresses that other hosts have. It does not wait.
-func (w *Watch) InUse() (found []Finding) {
+// Withheld returns those of some addresses that fwd leaves to other hosts. It does not wait.
+func (w *Watch) Withheld(addrs []netip.Addr) map[netip.Addr]Finding {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if !w.cfg.Dataplane.ManageAddresses { // any states are from a reload that was refused
+		return nil
+	}
+	found := map[netip.Addr]Finding{}
+	for _, addr := range addrs {
+		if s := w.states[addr]; s.withheld {
+			found[addr] = s.Finding
+		}
+	}
+	return found
+}
+
+// Contested returns the admitted addresses that other hosts should not have, but do. It does not wait.
+func (w *Watch) Contested() (found []Finding) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, addr := range w.wanted {
-		if s := w.states[addr]; s.inUse() {
+		if s := w.states[addr]; s.inUse() && !s.withheld && !s.Tolerated(w.cfg) {
 			found = append(found, s.Finding)
 		}
 	}
@@ -135,25 +151,31 @@ func (w *Watch) probe(cfg *config.Config, addrs []netip.Addr, wait time.Duration
 	found, err := Find(w.ctx, cfg, routes, addrs, wait)
 	if err != nil {
 		w.log.Debug("cannot probe for addresses now", zap.Error(err))
+		maps.DeleteFunc(found, func(_ netip.Addr, f Finding) bool { return !f.Gateway })
 	}
+	w.record(cfg, routes, addrs, found)
+}
+
+// record takes in one round of probes. An address without a finding could not be asked for.
+func (w *Watch) record(cfg *config.Config, routes *fib.Table, addrs []netip.Addr, found map[netip.Addr]Finding) {
 	var news []state
 	w.mu.Lock()
 	for _, addr := range addrs {
 		before, known := w.states[addr]
 		s := before
-		if f, asked := found[addr]; asked && (err == nil || f.Gateway) {
+		if f, asked := found[addr]; asked {
 			s = before.after(f)
 		}
 		// An address that the host has, perhaps from a predecessor, may be carrying traffic.
-		s.withheld = s.Level == Certain && (s.withheld || !known && !routes.IsLocal(addr))
+		s.withheld = s.Level == Certain && !s.Tolerated(cfg) && (s.withheld || !known && !routes.IsLocal(addr))
 		w.states[addr] = s
-		if s.Level != before.Level && (s.Level >= Doubtful || before.inUse()) {
+		if s.withheld != before.withheld || s.Level != before.Level && (s.Level >= Doubtful || before.inUse()) {
 			s.Addr = addr
 			news = append(news, s)
 		}
 	}
 	w.mu.Unlock()
-	w.report(news)
+	w.report(cfg, news)
 }
 
 func (s state) after(f Finding) state {
@@ -167,12 +189,14 @@ func (s state) after(f Finding) state {
 	return s
 }
 
-func (w *Watch) report(news []state) {
+func (w *Watch) report(cfg *config.Config, news []state) {
 	const most = 10
 	for _, s := range news[:min(len(news), most)] {
 		switch {
 		case s.withheld:
 			w.log.Error("not taking an address while another host has it", zap.Stringer("reason", s.Finding))
+		case s.Tolerated(cfg):
+			w.log.Warn("sharing an address with another host, as dataplane.take_addresses_in_use allows", zap.String("reason", s.Cause()))
 		case s.Level >= Doubtful:
 			w.log.Warn("another host has an address too", zap.Stringer("reason", s.Finding))
 		default:

@@ -19,9 +19,10 @@ const lookupTimeout = 2 * time.Second
 
 // witnesses tells who is behind a MAC, by the other addresses for which it answers.
 type witnesses struct {
-	cfg    *config.Config
-	routes *fib.Table
-	own    []net.Interface
+	cfg      *config.Config
+	routes   *fib.Table
+	own      []net.Interface
+	gateways map[netip.Addr]bool
 	// vips has the listen addresses. The value is set if backends have the address too.
 	vips map[netip.Addr]bool
 
@@ -31,6 +32,7 @@ type witnesses struct {
 
 func newWitnesses(cfg *config.Config, routes *fib.Table) *witnesses {
 	w := &witnesses{cfg: cfg, routes: routes, vips: map[netip.Addr]bool{}, peers: map[[6]byte]bool{}, backends: map[[6]byte]bool{}}
+	w.gateways = routes.Gateways()
 	w.own, _ = net.Interfaces() // without them, only another link of this host could be mistaken
 	for _, service := range cfg.PacketTier().Services {
 		for _, listen := range service.Listen {
@@ -59,14 +61,60 @@ func (w *witnesses) suspicion(probe hostaddr.Question) Level {
 	return Shared
 }
 
-// decoys are addresses near the probed one. A host that answers for both is taken to answer for all.
-func decoys(probe hostaddr.Question) (both []hostaddr.Question) {
-	for _, flipped := range []byte{0x15, 0x2a} {
-		addr := probe.Addr.As4()
-		addr[3] ^= flipped
-		both = append(both, hostaddr.Question{Link: probe.Link, Addr: netip.AddrFrom4(addr)})
+// decoys are two addresses near the probed one, in its subnet, that no single host has a reason to
+// answer for. There are none in IPv6, where a proxy says what it is, or if the subnet has no two to spare.
+func (w *witnesses) decoys(probe hostaddr.Question) (both []hostaddr.Question) {
+	if !probe.Addr.Is4() {
+		return nil
 	}
-	return both
+	const stride = 0x15 // odd, so that it reaches every address
+	subnet := w.neighbourhood(probe.Addr)
+	mask := byte(1)<<(32-subnet.Bits()) - 1
+	for i := range mask {
+		addr := flip(probe.Addr, (i+1)*stride&mask)
+		_, isVIP := w.vips[addr]
+		isEdge := !subnet.Contains(addr.Prev()) || !subnet.Contains(addr.Next())
+		if isEdge || isVIP || w.gateways[addr] || w.routes.IsLocal(addr) || slices.Contains(w.cfg.Dataplane.SNAT, addr) {
+			continue
+		}
+		if both = append(both, hostaddr.Question{Link: probe.Link, Addr: addr}); len(both) == 2 {
+			return both
+		}
+	}
+	return nil
+}
+
+// neighbourhood returns the /26 around an IPv4 address, or its subnet if that is smaller.
+func (w *witnesses) neighbourhood(addr netip.Addr) netip.Prefix {
+	const widest = 26
+	link, onLink := w.routes.SubnetOf(addr)
+	isNeighbour := func(flipped byte) bool {
+		at, ok := w.routes.SubnetOf(flip(addr, flipped))
+		return ok && at == link
+	}
+	for bits := 31; onLink && bits > widest; bits-- {
+		// Two addresses of the other half are tried, since one may be the broadcast address.
+		if half := byte(1) << (32 - bits); !isNeighbour(half) && !isNeighbour(half|1) {
+			return netip.PrefixFrom(addr, bits)
+		}
+	}
+	return netip.PrefixFrom(addr, widest)
+}
+
+func flip(addr netip.Addr, lastBits byte) netip.Addr {
+	octets := addr.As4()
+	octets[3] ^= lastBits
+	return netip.AddrFrom4(octets)
+}
+
+// isProxy reports whether a claim is made on another's behalf. A host that answers for both decoys
+// is taken to answer for all addresses.
+func (w *witnesses) isProxy(probe hostaddr.Question, claim hostaddr.Claim) bool {
+	ignores := func(decoy hostaddr.Question) bool {
+		return !slices.ContainsFunc(w.answers[decoy], func(c hostaddr.Claim) bool { return c.MAC == claim.MAC })
+	}
+	decoys := w.decoys(probe)
+	return claim.Proxied || len(decoys) > 0 && !slices.ContainsFunc(decoys, ignores)
 }
 
 // ask learns what judge needs to know of some claims.
@@ -79,9 +127,7 @@ func (w *witnesses) ask(ctx context.Context, claims map[hostaddr.Question][]host
 		}
 		direct, isVIP := w.vips[probe.Addr]
 		anyVIP, anyDirect = anyVIP || isVIP, anyDirect || direct
-		if probe.Addr.Is4() {
-			questions = append(questions, decoys(probe)...)
-		}
+		questions = append(questions, w.decoys(probe)...)
 	}
 	var peers, backends []hostaddr.Question
 	if anyVIP {
@@ -106,12 +152,9 @@ func (w *witnesses) noteMACs(macs map[[6]byte]bool, questions []hostaddr.Questio
 
 func (w *witnesses) judge(probe hostaddr.Question, claim hostaddr.Claim) Level {
 	direct, isVIP := w.vips[probe.Addr]
-	ignores := func(decoy hostaddr.Question) bool {
-		return !slices.ContainsFunc(w.answers[decoy], func(c hostaddr.Claim) bool { return c.MAC == claim.MAC })
-	}
 	switch {
 	case slices.ContainsFunc(w.own, func(i net.Interface) bool { return bytes.Equal(i.HardwareAddr, claim.MAC[:]) }),
-		claim.Proxied, probe.Addr.Is4() && !slices.ContainsFunc(decoys(probe), ignores),
+		w.isProxy(probe, claim),
 		direct && w.backends[claim.MAC]:
 		return Free
 	case isVIP && w.peers[claim.MAC]:

@@ -39,7 +39,8 @@ type Plan struct {
 	number      int
 	histories   []savedHistory
 	uses        map[string]*poolUse
-	snat        []netip.Addr
+	snat        []netip.Addr // as configured
+	withheld    []netip.Addr
 	crossFamily crossFamilySources
 }
 
@@ -71,6 +72,7 @@ type Planner struct {
 	listeners listeners
 	members   []memberState // by ID
 	snat      map[netip.Addr]*snatAddress
+	withheld  []netip.Addr // see SetWithheld
 	endpoints map[netip.Addr]*snapshot.TunnelEndpoint
 	shareAt   map[netip.Addr]time.Time // see delaySharing
 	// inheritedSNAT is the previous process's SNAT addresses. The first Build clears it.
@@ -115,7 +117,7 @@ func (p *Planner) Build(view *pool.View, routes *fib.Table, now time.Time) *Plan
 	deleted := p.listeners.advance(now)
 	p.stale = p.stale || deleted
 	p.plans++
-	plan := &Plan{number: p.plans, Unrouted: map[string]FamilyCount{}, view: view, uses: p.listeners.uses(), snat: p.cfg.Dataplane.SNAT}
+	plan := &Plan{number: p.plans, Unrouted: map[string]FamilyCount{}, view: view, uses: p.listeners.uses(), snat: p.cfg.Dataplane.SNAT, withheld: p.withheld}
 	snap := &snapshot.Snapshot{Routes: routes, HalfOpenTimeout: p.cfg.Dataplane.Timeouts.HalfOpen}
 	addresses := snapshot.Builder{}
 	for _, local := range routes.Locals() {

@@ -64,9 +64,7 @@ func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
 			path.From = p.crossFamily.towards(m.Addr, p.Snapshot.Routes)
 		}
 		if key.mode == snapshot.FullNAT {
-			if at := slices.IndexFunc(p.snat, func(a netip.Addr) bool { return a.Is4() == m.Addr.Is4() }); at >= 0 {
-				path.From = p.snat[at]
-			}
+			path.From = p.fullNATSource(m.Addr, hostSource)
 		}
 		if key.mode.IsNAT() {
 			path.ReplyFrom = netip.AddrPortFrom(m.Addr, cmp.Or(m.Port, key.FirstPort))
@@ -77,6 +75,21 @@ func (p *Plan) ProbePaths(id uint32) (paths []ProbePath) {
 		}
 	}
 	return paths
+}
+
+// fullNATSource returns the source of a fullnat probe, or none if all of the family's are withheld.
+func (p *Plan) fullNATSource(backend, hostSource netip.Addr) netip.Addr {
+	fallback := hostSource // for a retired listener, whose SNAT addresses may have left with it
+	for _, addr := range p.snat {
+		if addr.Is4() != backend.Is4() {
+			continue
+		}
+		if !slices.Contains(p.withheld, addr) {
+			return addr
+		}
+		fallback = netip.Addr{}
+	}
+	return fallback
 }
 
 // crossFamilySources are the host's own addresses on its dataplane subnets. A tunnel may carry

@@ -29,6 +29,14 @@ func newSNATAddress(addr netip.Addr, hostSources []netip.Addr) *snatAddress {
 	return &snatAddress{reserved: new(natport.Set), shared: slices.Contains(hostSources, addr)}
 }
 
+// SetWithheld names the SNAT addresses that are left to other hosts, which would get the replies.
+// New flows and probes avoid them. They stay in the host state, so that they are taken once free.
+func (p *Planner) SetWithheld(sorted []netip.Addr) {
+	if !slices.Equal(p.withheld, sorted) {
+		p.withheld, p.stale = sorted, true
+	}
+}
+
 // syncMembers resets the state of each ID that has passed to another member, or to none.
 func (p *Planner) syncMembers(plan *Plan) {
 	if missing := len(plan.view.Members) - len(p.members); missing > 0 {
@@ -91,8 +99,10 @@ func (p *Planner) addSNAT(snap *snapshot.Snapshot, addresses snapshot.Builder, p
 		snap.Backends[m.ID].SNAT = p.members[m.ID].snat
 	}
 	for addr, s := range p.snat {
-		a := addresses.At(addr)
-		a.Own, a.SNAT = true, !s.shared
+		if !slices.Contains(p.withheld, addr) { // or else its holder's packets would be martians
+			a := addresses.At(addr)
+			a.Own, a.SNAT = true, !s.shared
+		}
 	}
 }
 
@@ -114,8 +124,8 @@ func (p *Planner) reservePorts(hostSources []netip.Addr) {
 	}
 }
 
-// nextSNATSources returns a backend's sources for the next plan: the configured ones, and as
-// retired any earlier ones that have not drained.
+// nextSNATSources returns a backend's sources for the next plan: the configured ones that are not
+// withheld, and as retired any earlier ones that have not drained.
 func (p *Planner) nextSNATSources(previous []snapshot.SNATSource, u *poolUse, backend netip.Addr) (next []snapshot.SNATSource) {
 	for _, s := range previous {
 		if !snatDrained(s) {
@@ -125,7 +135,7 @@ func (p *Planner) nextSNATSources(previous []snapshot.SNATSource, u *poolUse, ba
 	}
 	for group := range u.groupsReaching(backend) {
 		for _, addr := range p.cfg.Dataplane.SNAT {
-			if group.mode != snapshot.FullNAT || !group.configured || addr.Is4() != backend.Is4() {
+			if group.mode != snapshot.FullNAT || !group.configured || addr.Is4() != backend.Is4() || slices.Contains(p.withheld, addr) {
 				continue
 			}
 			var at int

@@ -30,6 +30,8 @@ func (c *checker) checkConflicts(ctx context.Context) {
 	before := len(c.findings)
 	for _, addr := range addrs {
 		switch f := c.holders[addr]; {
+		case f.Tolerated(c.cfg):
+			c.add(Note, "addresses", f.Cause()+", which dataplane.take_addresses_in_use allows", "make sure that what that host gets for the address is forwarded or served")
 		case f.Level == conflict.Certain:
 			c.addError(Fault, "addresses", f.String())
 		case f.Level == conflict.Doubtful:
@@ -48,7 +50,8 @@ func (c *checker) checkConflicts(ctx context.Context) {
 
 // isTaken reports whether packets from an address would be sent in another host's name.
 func (c *checker) isTaken(addr netip.Addr) bool {
-	return c.holders[addr].Level >= conflict.Doubtful && c.holders[addr].OnLink
+	f := c.holders[addr]
+	return f.Level >= conflict.Doubtful && f.OnLink && !f.Tolerated(c.cfg)
 }
 
 // isStandby reports whether the traffic for an address is meant to be at another host for now.
