@@ -77,7 +77,8 @@ func (w *witnesses) decoys(probe hostaddr.Question) (both []hostaddr.Question) {
 		if isEdge || isVIP || w.gateways[addr] || w.routes.IsLocal(addr) || slices.Contains(w.cfg.Dataplane.SNAT, addr) {
 			continue
 		}
-		if both = append(both, hostaddr.Question{Link: probe.Link, Addr: addr}); len(both) == 2 {
+		both = append(both, hostaddr.Question{Link: probe.Link, Addr: addr})
+		if len(both) == 2 {
 			return both
 		}
 	}
