@@ -25,7 +25,7 @@ func TestWithheldSourcesAreNotUsed(t *testing.T) {
 		var flows, probes []netip.Addr
 		port++
 		if r.send(port, nil) == first {
-			flows = append(flows, r.sent.Tuple.Src.IP())
+			flows = append(flows, r.sent.Src.IP())
 		}
 		for _, path := range r.plan.ProbePaths(0) {
 			probes = append(probes, path.From)
