@@ -64,7 +64,6 @@ func TestACLMatchesLongestPrefixAndCountry(t *testing.T) {
 }
 
 func TestListFilesAreReadWholeAndReviewed(t *testing.T) {
-	withoutOffload(t)
 	each(t, []site.Mode{site.FullNAT}, site.Options{}, func(t *testing.T, r *rig) {
 		first, last, beyond := r.clientAt(30), r.clientAt(33), r.clientAt(34)
 		file := r.instancePath("deny.csv")

@@ -27,7 +27,6 @@ func (r *rig) addSquatter(number byte) (node site.Node, inUse string) {
 }
 
 func TestAVIPInUseIsTakenOnlyOnceItIsFree(t *testing.T) {
-	withoutOffload(t)
 	each(t, []site.Mode{site.FullNAT, site.DSR}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
 		squatter, inUse := r.addSquatter(100)
 		d := doctorRun{rig: r}.withClient()
@@ -49,7 +48,6 @@ func TestAVIPInUseIsTakenOnlyOnceItIsFree(t *testing.T) {
 }
 
 func TestAnSNATAddressInUseIsUsedOnlyOnceItIsFree(t *testing.T) {
-	withoutOffload(t)
 	each(t, []site.Mode{site.FullNAT}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
 		squatter, _ := r.addSquatter(60)
 		r.config.Dataplane["snat"] = slices.Concat(squatter.Addrs.Strings(r.family), r.SNAT.Strings(r.family))
@@ -71,7 +69,6 @@ func TestAnSNATAddressInUseIsUsedOnlyOnceItIsFree(t *testing.T) {
 }
 
 func TestAnAddressInUseIsTakenOnRequest(t *testing.T) {
-	withoutOffload(t)
 	each(t, []site.Mode{site.FullNAT}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
 		_, inUse := r.addSquatter(100)
 		r.start()
@@ -92,7 +89,6 @@ func TestAnAddressInUseIsTakenOnRequest(t *testing.T) {
 }
 
 func TestTheGatewaysAddressIsNeverTaken(t *testing.T) {
-	withoutOffload(t)
 	each(t, []site.Mode{site.FullNAT}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
 		inUse := fmt.Sprintf("%s is in use by %s on lab0, this host's gateway", r.Router.Addrs[r.family], r.macOf(r.Router.Host))
 		r.config.Dataplane["snat"] = r.Router.Addrs.Strings(r.family)

@@ -200,7 +200,6 @@ func (r *rig) servePlainUDP(host *lab.Host, address string) (stop func()) {
 }
 
 func TestUDPRepliesFromTheWrongAddressAreFound(t *testing.T) {
-	withoutOffload(t)
 	each(t, []site.Mode{site.DSR, site.GUE}, site.Options{Backends: 1}, func(_ *testing.T, r *rig) {
 		const port = 5000
 		d, server, vip := doctorRun{rig: r, flags: []string{"--timeout", "2s"}}.withClient(), r.Backends[0], r.at(r.VIP, port).String()

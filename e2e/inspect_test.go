@@ -150,7 +150,6 @@ func TestInspectionRefusesBadUsage(t *testing.T) {
 }
 
 func TestExplainSaysWhyTheBalancerIsNoClient(t *testing.T) {
-	withoutOffload(t)
 	each(t, []site.Mode{site.FullNAT, site.DSR}, site.Options{Backends: 1}, func(t *testing.T, r *rig) {
 		r.start()
 		if _, err := (backend.Client{Host: r.Balancer.Host}).Identify(t.Context(), r.web()); !errors.Is(err, syscall.ECONNREFUSED) {

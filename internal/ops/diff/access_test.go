@@ -13,7 +13,7 @@ import (
 
 func TestListsDifferByTheirPrefixes(t *testing.T) {
 	list := func(file, text string) []*acl.List {
-		l, lineErr := acl.ReadList(file, text)
+		l, _, lineErr := acl.ReadListFile(file, text)
 		if lineErr != nil {
 			t.Fatal(lineErr)
 		}

@@ -30,12 +30,6 @@ type listReader struct {
 	ipsets ipsets
 }
 
-// ReadList is ReadListFile for a caller that neither allows nor denies by the list.
-func ReadList(file, text string) (*List, *LineError) {
-	list, _, err := ReadListFile(file, text)
-	return list, err
-}
-
 // ReadListFile reads a list file: prefixes, ranges, columns, JSON lines or the output of `ipset save`.
 // It gives up on the first line that is invalid or ambiguous. The caller sees to it that there is
 // memory for a prefix on each line.

@@ -48,7 +48,7 @@ func TestEachFormOfListIsReadWhole(t *testing.T) {
 		},
 	} {
 		for _, text := range texts {
-			if list, err := ReadList("list", text); err != nil {
+			if list, _, err := ReadListFile("list", text); err != nil {
 				t.Errorf("%q: %v", text, err)
 			} else if got := prefixesOf(list); got != want {
 				t.Errorf("%q gave %s, want %s", text, got, want)
@@ -90,7 +90,7 @@ func TestAnAmbiguousOrDamagedListIsRefused(t *testing.T) {
 		"2 is an exception":              {"add a 192.0.2.0/24\nadd a 192.0.2.7 nomatch"},
 	} {
 		for _, text := range texts {
-			if list, err := ReadList("list", text); err == nil {
+			if list, _, err := ReadListFile("list", text); err == nil {
 				t.Errorf("%q gave %s", text, prefixesOf(list))
 			} else if got := fmt.Sprint(err.Line, " ", err.Err); !strings.HasPrefix(got, want) {
 				t.Errorf("%q gave %q, want %q", text, got, want)
@@ -138,7 +138,7 @@ func TestARangeHoldsItsEndsAndNoMore(t *testing.T) {
 			first, last = last, first
 		}
 		form := rapid.SampledFrom([]string{"%s-%s", "%s - %s why", "start;end\n%s;%s", `{"first":"%s","last":"%s"}`}).Draw(t, "form")
-		list, err := ReadList("list", fmt.Sprintf(form, first, last))
+		list, _, err := ReadListFile("list", fmt.Sprintf(form, first, last))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -155,7 +155,7 @@ func TestRangesCannotOutgrowTheLimit(t *testing.T) {
 	for n := range 0xffff {
 		fmt.Fprintf(&text, "2001:%x::1-2001:%[1]x:ffff:ffff:ffff:ffff:ffff:fffe\n", n)
 	}
-	if _, err := ReadList("list", text.String()); err == nil || err.Line != MaxPrefixes/190+1 || !strings.Contains(err.Err.Error(), "more than 2000000") {
+	if _, _, err := ReadListFile("list", text.String()); err == nil || err.Line != MaxPrefixes/190+1 || !strings.Contains(err.Err.Error(), "more than 2000000") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -164,7 +164,7 @@ func TestRangesCannotOutgrowTheLimit(t *testing.T) {
 func TestACommentChangesNothing(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		line := "192.0.2.0" + rapid.StringMatching(`[ \t]*(#[^\n]*|;[^\n0-9:]*)`).Draw(t, "comment")
-		if list, err := ReadList("list", line+"\n"+line+"\n192.0.2.7"); err != nil || prefixesOf(list) != "192.0.2.0/32 192.0.2.7/32" {
+		if list, _, err := ReadListFile("list", line+"\n"+line+"\n192.0.2.7"); err != nil || prefixesOf(list) != "192.0.2.0/32 192.0.2.7/32" {
 			t.Fatalf("got %v", err)
 		}
 	})

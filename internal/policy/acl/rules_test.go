@@ -21,7 +21,7 @@ var (
 
 func lists(t *testing.T, prefixes ...string) []*List {
 	t.Helper()
-	list, lineErr := ReadList("list", strings.Join(prefixes, "\n"))
+	list, _, lineErr := ReadListFile("list", strings.Join(prefixes, "\n"))
 	if lineErr != nil {
 		t.Fatal(lineErr)
 	}
@@ -140,7 +140,7 @@ func FuzzReadList(f *testing.F) {
 	f.Add("10.0.0.0 - 10.0.0.9 a\n10.0.0.0/255.0.0.0\t9\na:10.0.0.0-10.0.0.1\n{\"ip\":\"::\",\"bits\":8}")
 	f.Add("create a hash:ip netmask 24\nadd a 10.0.0.0 comment \"b\"")
 	f.Fuzz(func(t *testing.T, text string) {
-		list, lineErr := ReadList("list", text)
+		list, _, lineErr := ReadListFile("list", text)
 		if lineErr != nil {
 			if lineErr.Text == "" || strings.TrimSpace(strings.Split(text, "\n")[lineErr.Line-1]) == "" {
 				t.Fatalf("%q is not of line %d", lineErr.Text, lineErr.Line)
