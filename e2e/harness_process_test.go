@@ -150,7 +150,9 @@ func (r *rig) cpuTime() (used time.Duration) {
 func (r *rig) command(args ...string) string {
 	r.t.Helper()
 	output, err := r.fwd.Command(r.t.Context(), args...)
-	r.check(err)
+	if err != nil {
+		r.t.Fatalf("%v\n%s", err, output)
+	}
 	return output
 }
 

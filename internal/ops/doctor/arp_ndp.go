@@ -11,6 +11,7 @@ import (
 
 	"example.com/fwd/internal/hostnet/fib"
 	"example.com/fwd/internal/hostnet/hostaddr"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // lateReplyWait allows for a reply that arrives after the reply to a later request.
@@ -21,6 +22,28 @@ func resolutionProtocol(addr netip.Addr) string {
 		return "ARP"
 	}
 	return "NDP"
+}
+
+// linkRecovery is how long a card may take to come back from a reset, and its bond to agree on LACP.
+const linkRecovery = 10 * time.Second
+
+// nobody is an address that RFC 3927 keeps from all hosts.
+var nobody = netip.MustParseAddr("169.254.255.254")
+
+// awaitLinks waits until the links that were up can send, since the trial of zero-copy resets some cards.
+func (c *checker) awaitLinks(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, linkRecovery)
+	defer cancel()
+	for i := range c.routes.Links {
+		link := &c.routes.Links[i]
+		canSend := func() bool {
+			now, err := net.InterfaceByIndex(link.Index)
+			return err != nil || now.Flags&net.FlagRunning != 0 && c.prober.solicit(link, nil, netip.Addr{}, nobody) == nil
+		}
+		for link.Up && !canSend() && ctx.Err() == nil {
+			concurrent.Sleep(ctx, 100*time.Millisecond, nil)
+		}
+	}
 }
 
 // checkNeighbour finds the MAC of an on-link backend, and reports whether to go on.

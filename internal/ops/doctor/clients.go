@@ -130,7 +130,10 @@ func (c *checker) checkClientWay(ctx context.Context, l listener) (f findings) {
 		return nil // checkConflicts has reported this
 	}
 	if link != nil {
-		if answer, _ := c.prober.resolve(ctx, link, own, neighbour); answer == nil {
+		if answer, err := c.prober.resolve(ctx, link, own, neighbour); err != nil {
+			f.add(Warning, "clients", fmt.Sprintf("could not tell whether %s, the next hop to the clients, answers: %v", neighbour, err), "check "+link.Name+", and run fwd doctor again")
+			return f
+		} else if answer == nil {
 			f.add(Fault, "clients", fmt.Sprintf("%s, the next hop to the clients, does not answer %s on %s", neighbour, resolutionProtocol(neighbour), link.Name),
 				"check that it is up, and that this host's route names the right one")
 			return f

@@ -112,6 +112,7 @@ func Run(ctx context.Context, cfg *config.Config, options Options) (Report, erro
 			c.add(Warning, "backend", fmt.Sprintf("VIPs, ARP, reply paths and frame sizes were not tested: %v", err), "run fwd doctor as root")
 		} else {
 			defer c.prober.close()
+			c.awaitLinks(ctx)
 			c.checkConflicts(ctx)
 			defer c.watchWorkers(ctx)()
 			c.checkClientWays(ctx, listeners)
