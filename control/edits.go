@@ -64,10 +64,7 @@ func (b *balancer) editHere(command config.EditCommand) error {
 	if err != nil {
 		return err
 	}
-	if err := b.Orders.Await(); err != nil {
-		return fmt.Errorf("the pool is changed, but a restart would undo that: %w; make room in state_dir or mend it, and fwd saves the change by itself", err)
-	}
-	return nil
+	return b.Orders.AwaitSaved("the pool is changed")
 }
 
 // editThroughEtcd holds changing only for moments, since this node must apply the version too.
@@ -190,7 +187,8 @@ func (b *balancer) storeEdits(cfg *config.Config) {
 	b.Verdict.Note("edits_undone", "%v", nil)
 	wanted := map[string]string{}
 	for _, edit := range cfg.Edits() {
-		if value, _ := json.Marshal(edit); cfg.Etcd == nil { // plain data
+		if cfg.Etcd == nil {
+			value, _ := json.Marshal(edit) // plain data
 			wanted[orders.DrainKey(edit.Pool, edit.Backend)] = string(value)
 		}
 	}

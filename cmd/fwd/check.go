@@ -11,7 +11,6 @@ import (
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/diff"
 	"example.com/fwd/internal/ops/footprint"
-	"example.com/fwd/internal/ops/screen"
 	"example.com/fwd/internal/sys/memory"
 	"example.com/fwd/internal/sys/printable"
 )
@@ -127,13 +126,13 @@ func printCheck(result checkResult) {
 
 func printLists(files []admin.ListFile) {
 	for _, f := range files {
-		name, noun := f.Key+" "+screen.Escape(f.File), "prefixes"
+		name, noun := f.Key+" "+printable.Escape(f.File), "prefixes"
 		if f.Prefixes == 1 {
 			noun = "prefix"
 		}
 		fmt.Printf("%s: %d %s\n", name, f.Prefixes, noun)
 		for _, warning := range f.Warnings {
-			fmt.Printf("warning: %s %s\n", name, screen.Escape(warning))
+			fmt.Printf("warning: %s %s\n", name, printable.Escape(warning))
 		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/ops/screen"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // completionTimeout is how long completion may keep a shell waiting for a busy balancer.
@@ -27,8 +28,8 @@ func completeNames(client *admin.Client, maxArgs int) cobra.CompletionFunc {
 			return nil, cobra.ShellCompDirectiveNoFileComp
 		}
 		add := func(name, description string) {
-			if strings.HasPrefix(name, typed) && screen.Escape(name) == name { // the shell puts it on the command line
-				completions = append(completions, cobra.CompletionWithDesc(name, screen.Escape(description)))
+			if strings.HasPrefix(name, typed) && printable.Escape(name) == name { // the shell puts it on the command line
+				completions = append(completions, cobra.CompletionWithDesc(name, printable.Escape(description)))
 			}
 		}
 		ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)

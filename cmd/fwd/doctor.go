@@ -11,6 +11,7 @@ import (
 	"example.com/fwd/internal/ops/doctor"
 	"example.com/fwd/internal/ops/etcd"
 	"example.com/fwd/internal/ops/screen"
+	"example.com/fwd/internal/sys/printable"
 )
 
 func doctorCommand() *cobra.Command {
@@ -67,9 +68,9 @@ where it could not tell that clients get their replies.`,
 
 func printFindings(report doctor.Report) {
 	for _, f := range report.Findings {
-		fmt.Printf("%-7s  %-12s  %s\n", f.Level, f.Check, screen.Escape(f.Message))
+		fmt.Printf("%-7s  %-12s  %s\n", f.Level, f.Check, printable.Escape(f.Message))
 		if f.Remedy != "" {
-			fmt.Printf("%23s-> %s\n", "", screen.Escape(f.Remedy))
+			fmt.Printf("%23s-> %s\n", "", printable.Escape(f.Remedy))
 		}
 	}
 	if report.Faults == 0 {

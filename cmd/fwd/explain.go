@@ -6,8 +6,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/admin"
-	"example.com/fwd/internal/ops/screen"
 	"example.com/fwd/internal/policy/balance"
+	"example.com/fwd/internal/sys/printable"
 )
 
 func explainCommand() *cobra.Command {
@@ -31,7 +31,7 @@ func explainCommand() *cobra.Command {
 
 func printExplanation(e admin.Explanation) {
 	row := func(name, format string, args ...any) {
-		fmt.Printf("%-10s %s\n", name, screen.Escape(fmt.Sprintf(format, args...)))
+		fmt.Printf("%-10s %s\n", name, printable.Escape(fmt.Sprintf(format, args...)))
 	}
 	row("packet", "%s %s > %s", e.Protocol, e.Client, e.VIP)
 	if e.FromHost {

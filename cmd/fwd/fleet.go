@@ -96,7 +96,7 @@ func checkOutcomes(verb string, waited bool, outcomes []admin.Outcome) error {
 			problem = "is left as shown, by its file or by another order"
 		}
 		if problem != "" {
-			problems = append(problems, screen.Escape(o.Address)+" "+problem)
+			problems = append(problems, printable.Escape(o.Address)+" "+problem)
 		}
 	}
 	if problems != nil {

@@ -13,7 +13,7 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/ops/etcd"
-	"example.com/fwd/internal/ops/screen"
+	"example.com/fwd/internal/sys/printable"
 )
 
 func poolCommand() *cobra.Command {
@@ -113,6 +113,6 @@ func printEdits(pool admin.Pool) {
 	}
 	fmt.Printf("pool %s differs from its file:\n", pool.Name)
 	for _, backend := range slices.Sorted(maps.Keys(pool.Edits)) {
-		fmt.Printf("    %s: %s\n", screen.Escape(backend), screen.Escape(pool.Edits[backend]))
+		fmt.Printf("    %s: %s\n", printable.Escape(backend), printable.Escape(pool.Edits[backend]))
 	}
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"example.com/fwd/internal/ops/etcd"
-	"example.com/fwd/internal/ops/screen"
+	"example.com/fwd/internal/sys/printable"
 )
 
 // fleetFlags holds the flags of the commands that talk to etcd.
@@ -64,7 +64,7 @@ gets it. Only the first version may be pushed before any node runs.`,
 			if dryRun {
 				v, err := operator.Check(args[0])
 				return printResult(pushDryRunResult{v.Summary, v.SHA256}, err, asJSON, func(pushDryRunResult) {
-					fmt.Printf("%s is valid: %s\ndry run: nothing was stored\n", screen.Escape(args[0]), v.Summary)
+					fmt.Printf("%s is valid: %s\ndry run: nothing was stored\n", printable.Escape(args[0]), v.Summary)
 				})
 			}
 			outcome, err := operator.Push(cmd.Context(), args[0])
@@ -126,9 +126,9 @@ func printOutcome(outcome *etcd.Outcome, err error, asJSON bool) error {
 
 func describeVersion(v etcd.Version) string {
 	if v.Restores != 0 {
-		return fmt.Sprintf("%s, as in version %d", screen.Escape(v.Summary), v.Restores)
+		return fmt.Sprintf("%s, as in version %d", printable.Escape(v.Summary), v.Restores)
 	}
-	return screen.Escape(v.Summary)
+	return printable.Escape(v.Summary)
 }
 
 func printReports(reports []etcd.Report, verdictOf func(etcd.Report) etcd.Verdict) {
@@ -137,12 +137,12 @@ func printReports(reports []etcd.Report, verdictOf func(etcd.Report) etcd.Verdic
 	}
 	for _, r := range reports {
 		verdict := verdictOf(r)
-		fmt.Printf("%s: %s, runs version %d\n", screen.Escape(r.Node), verdict, r.InForce)
+		fmt.Printf("%s: %s, runs version %d\n", printable.Escape(r.Node), verdict, r.InForce)
 		if verdict != etcd.Refused && verdict != etcd.Applied {
 			continue
 		}
 		for line := range strings.Lines(r.Refusal + r.Failing) {
-			fmt.Println("   ", screen.Escape(strings.TrimSuffix(line, "\n")))
+			fmt.Println("   ", printable.Escape(strings.TrimSuffix(line, "\n")))
 		}
 		if r.Checking {
 			fmt.Println("    some health checks have no result yet")

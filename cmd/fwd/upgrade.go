@@ -8,6 +8,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/ops/screen"
+	"example.com/fwd/internal/sys/printable"
 	"example.com/fwd/internal/sys/process"
 )
 
@@ -28,7 +29,7 @@ func upgradeCommand() *cobra.Command {
 			result, err := f.client.Upgrade(cmd.Context(), binary)
 			return printResult(result, err, f.asJSON, func(result admin.UpgradeResult) {
 				fmt.Printf("upgraded to %s, process %d; %s carried over in a gap of %.1f ms\n",
-					screen.Escape(result.Binary), result.PID, screen.Count(result.Flows, "flow"), result.GapSeconds*1000)
+					printable.Escape(result.Binary), result.PID, screen.Count(result.Flows, "flow"), result.GapSeconds*1000)
 				if !process.NotifiesSystemd(result.PID) {
 					fmt.Println(admin.BackgroundNotice(f.client.Socket))
 				}

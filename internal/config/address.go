@@ -33,6 +33,13 @@ func familyOf(addr netip.Addr) family {
 	return ipv6
 }
 
+func countByFamily(addrs []netip.Addr) (count [families]int) {
+	for _, addr := range addrs {
+		count[familyOf(addr)]++
+	}
+	return count
+}
+
 func (f family) String() string { return [families]string{"IPv4", "IPv6"}[f] }
 
 // endpoint is an IP address or a DNS name, with a port or with 0.

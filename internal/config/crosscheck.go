@@ -10,10 +10,9 @@ import (
 // crossCheck finds the errors that involve several parts of the file.
 func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*draftService) {
 	own := map[netip.Addr]string{} // the balancer's own addresses, each with its role for errors
-	var snatCount [families]int
+	snatCount := countByFamily(snat)
 	for _, addr := range snat {
 		own[addr] = "an snat address"
-		snatCount[familyOf(addr)]++
 	}
 	byName := make(map[string]*draftPool, len(pools))
 	for _, p := range pools {

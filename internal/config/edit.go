@@ -80,11 +80,7 @@ func (cfg *Config) WithEdits(edits []Edit) (*Config, error) {
 		}
 		total += len(p.Backends)
 	}
-	var snatCount [families]int
-	for _, addr := range cfg.Dataplane.SNAT {
-		snatCount[familyOf(addr)]++
-	}
-	d.checkSNATPairs(drafts, snatCount)
+	d.checkSNATPairs(drafts, countByFamily(cfg.Dataplane.SNAT))
 	if total > MaxBackends {
 		d.addf(0, "the pools would have more than %d backends in all; remove some", MaxBackends)
 	}

@@ -50,8 +50,6 @@ func (m *Manager) pathProbe(id uint32, check *config.Health) health.Probe {
 	return func(ctx context.Context) error { return m.options.PathProbe(ctx, id, check) }
 }
 
-var connector = health.NewProber(&config.Health{Type: config.HealthTCP})
-
 // confirmationLocked returns the probe that tests whether mem fails its clients. Without a forwarding
 // path, it connects as the HTTP tier would.
 func (m *Manager) confirmationLocked(mem *member) health.Probe {
@@ -59,7 +57,7 @@ func (m *Manager) confirmationLocked(mem *member) health.Probe {
 	if settings.HTTP == nil {
 		return byPath
 	}
-	connect := connector.For(netip.AddrPortFrom(mem.key.Addr(), cmp.Or(mem.key.Port(), settings.HTTPPort())), "")
+	connect := health.Connect(netip.AddrPortFrom(mem.key.Addr(), cmp.Or(mem.key.Port(), settings.HTTPPort())))
 	return func(ctx context.Context) error {
 		if err := byPath(ctx); !errors.Is(err, health.ErrInconclusive) || ctx.Err() != nil {
 			return err

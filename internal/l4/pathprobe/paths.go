@@ -103,8 +103,6 @@ func (p *Prober) probe(ctx context.Context, member uint32, path plan.ProbePath, 
 	return nil
 }
 
-var connector = health.NewProber(&config.Health{Type: config.HealthTCP})
-
 // askOwnAddress tells a backend that lacks the VIP from one whose firewall drops idle ports:
 // only the first answers for the same port on its own address. It begins halfway to the timeout,
 // and needs two answers, since a firewall that rejects may be allowed one by its rate limit.
@@ -113,7 +111,7 @@ func askOwnAddress(ctx context.Context, path plan.ProbePath) (answered func() bo
 	deadline, _ := ctx.Deadline()
 	result := make(chan bool, 1)
 	go func() {
-		connect := connector.For(netip.AddrPortFrom(path.Backend, path.VIP.Port()), "")
+		connect := health.Connect(netip.AddrPortFrom(path.Backend, path.VIP.Port()))
 		answers := func() bool {
 			err := connect(ctx)
 			return err == nil || errors.Is(err, health.ErrRefused)

@@ -37,7 +37,7 @@ func (h *Handler) changeBackend(apply func(pool, backend string) error, pool, ba
 	if err != nil {
 		return err
 	}
-	return h.awaitSave(backend + " " + effect)
+	return h.components.Orders.AwaitSaved(backend + " " + effect)
 }
 
 // Backends returns the state of each address of a backend. A DNS name can have several.

@@ -43,7 +43,7 @@ func (h *Handler) changeBlocks(what, text string, change func(netip.Prefix) (acl
 		return block, err
 	}
 	h.components.Log.Info(what, zap.Stringer("prefix", prefix), zap.Bool("fleet", block.Fleet))
-	return block, h.awaitSave(prefix.String() + " is " + what)
+	return block, h.components.Orders.AwaitSaved(prefix.String() + " is " + what)
 }
 
 // Blocks lists the blocks in force.

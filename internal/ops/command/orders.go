@@ -1,7 +1,6 @@
 package command
 
 import (
-	"fmt"
 	"time"
 
 	"go.uber.org/zap"
@@ -26,18 +25,10 @@ func (h *Handler) SetNodeDrained(drained bool) (admin.Node, error) {
 	})
 	if err == nil {
 		h.components.BGP.Await()
-		err = h.awaitSave(effect)
+		err = h.components.Orders.AwaitSaved(effect)
 	}
 	if err != nil {
 		return admin.Node{}, err
 	}
 	return h.Node()
-}
-
-// awaitSave waits, beside the loop, until an order that has taken effect is saved.
-func (h *Handler) awaitSave(effect string) error {
-	if err := h.components.Orders.Await(); err != nil {
-		return fmt.Errorf("%s, but a restart would undo that: %w; make room in state_dir or mend it, and fwd saves the change by itself", effect, err)
-	}
-	return nil
 }

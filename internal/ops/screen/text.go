@@ -12,9 +12,6 @@ import (
 	"example.com/fwd/internal/sys/printable"
 )
 
-// Escape spells out control characters, so that text from outside cannot control the terminal.
-func Escape(text string) string { return printable.Escape(text) }
-
 // columns returns how much of a terminal's line a text takes.
 func columns(text string) (n int) {
 	for _, c := range text {
@@ -42,7 +39,7 @@ func fit(text string, limit int) string {
 
 // wrap breaks a text into lines, at spaces where it has any. A limit under 2 is none.
 func wrap(text string, limit int) (lines []string) {
-	text = Escape(text)
+	text = printable.Escape(text)
 	for limit >= 2 && columns(text) > limit {
 		line := fit(text, limit)
 		if space := strings.LastIndexByte(line, ' '); space > len(line)/2 {
@@ -72,9 +69,9 @@ type cell struct {
 	right bool
 }
 
-func textCell(st style, text string) cell { return cell{text: Escape(text), style: st} }
+func textCell(st style, text string) cell { return cell{text: printable.Escape(text), style: st} }
 
-func numberCell(text string) cell { return cell{text: Escape(text), right: true} }
+func numberCell(text string) cell { return cell{text: printable.Escape(text), right: true} }
 
 type row []cell
 

@@ -142,7 +142,7 @@ func (v Viewer) draw(now, before *admin.Status, fetchErr error) (err error) {
 	if fetchErr == nil {
 		lines = v.render(now, before, layout)
 	} else {
-		lines = []string{time.Now().Format(time.TimeOnly) + " " + Escape(fetchErr.Error())}
+		lines = []string{time.Now().Format(time.TimeOnly) + " " + printable.Escape(fetchErr.Error())}
 	}
 	text := strings.Join(lines, "\n") + "\n\n"
 	if terminal {

@@ -251,3 +251,11 @@ func (s *Store) setDamagedAside() error {
 	}
 	return nil
 }
+
+// AwaitSaved is Await for a command that has had the given effect, which its error names.
+func (s *Store) AwaitSaved(effect string) error {
+	if err := s.Await(); err != nil {
+		return fmt.Errorf("%s, but a restart would undo that: %w; make room in state_dir or mend it, and fwd saves the change by itself", effect, err)
+	}
+	return nil
+}

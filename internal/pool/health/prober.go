@@ -45,6 +45,11 @@ func NewProber(check *config.Health) *Prober {
 	return &Prober{check: check, tls: newClientTLS(check)}
 }
 
+var connector = NewProber(&config.Health{Type: config.HealthTCP})
+
+// Connect returns a probe that only opens a TCP connection.
+func Connect(to netip.AddrPort) Probe { return connector.For(to, "") }
+
 // For returns the probe of one backend. Its port is 0 unless it has its own, and host is the
 // DNS name that its address came from, if any.
 func (p *Prober) For(backend netip.AddrPort, host string) Probe {
