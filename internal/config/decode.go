@@ -61,7 +61,7 @@ func (d *decoder) sharedSettings(top section, cfg *Config) (complete bool) {
 	if !d.checkTotal(poolFields, "backends", MaxBackends) {
 		return false
 	}
-	if !d.checkTotal(serviceFields, "listen", maxListeners) {
+	if !d.checkTotal(serviceFields, "listen", MaxListeners) {
 		return false
 	}
 	cfg.Fleet = cfg.Fleet.withDigest(top)

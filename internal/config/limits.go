@@ -15,7 +15,7 @@ const (
 const (
 	maxServices   = 8192
 	maxPools      = 8192
-	maxListeners  = 16384 // listen addresses of all services
+	MaxListeners  = 16384 // listen addresses of all services
 	MaxBackends   = 65536 // entries of all pools
 	maxInterfaces = 16
 	maxSNAT       = 64

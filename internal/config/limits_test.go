@@ -23,7 +23,7 @@ func addresses(network, count int, port string) string {
 }
 
 func TestFileAtTheLimitsLoads(t *testing.T) {
-	const backends, listeners = MaxBackends / maxPools, maxListeners / maxServices
+	const backends, listeners = MaxBackends / maxPools, MaxListeners / maxServices
 	text := "dataplane:\n  interfaces: [eth0]\n  snat: [" + addresses(12, maxSNATPairs/MaxBackends, "") + "]\npools:\n" +
 		repeat(maxPools, "", func(i int) string {
 			return fmt.Sprintf("  p%d:\n    backends:\n", i) +
@@ -74,7 +74,7 @@ func TestLimitsAreRefused(t *testing.T) {
 		{withBackends(addresses(10, MaxBackends+1, "")), 5, "more than 65536"},
 		{smallest + "extra:\n" + strings.Repeat("- a\n", MaxBackends+1), 12 + MaxBackends, "a list has more"},
 		{edited("services:", "  b: {backends: ["+addresses(10, MaxBackends-1, "")+"]}\nservices:"), 6, "more than 65536 entries in all"},
-		{withListen("[" + addresses(11, maxListeners+1, ":80") + "]"), 8, "more than 16384"},
+		{withListen("[" + addresses(11, MaxListeners+1, ":80") + "]"), 8, "more than 16384"},
 		{withDataplane("snat: [" + addresses(12, maxSNAT+1, "") + "]"), 3, "the limit is 64"},
 		{edited("eth0", addresses(1, maxInterfaces+1, "")), 2, "the limit is 16"},
 		{manyPairs, 5, "more than 262144"},

@@ -45,7 +45,7 @@ func checkTextLimits(r *errorList, text string) bool {
 		case b.marks+b.quotes/2 > maxPunctuation:
 			r.addf(number, "the file has more than %d punctuation marks; leave out defaults, or share them with anchors", maxPunctuation)
 		case b.entries > maxEntries:
-			r.addf(number, "the file has more than %d list entries; keep to %d backends and %d listen addresses", maxEntries, MaxBackends, maxListeners)
+			r.addf(number, "the file has more than %d list entries; keep to %d backends and %d listen addresses", maxEntries, MaxBackends, MaxListeners)
 		case b.keys > maxTotalKeys:
 			r.addf(number, "the file has more than %d keys; leave out defaults, or share them with anchors", maxTotalKeys)
 		case b.longestRun > maxUnmarkedRun:

@@ -13,9 +13,6 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-// maxAddresses is the most listen addresses that a configuration may have.
-const maxAddresses = 16384
-
 // keepalived turns the statements of a keepalived.conf into the rules that it would give IPVS.
 type keepalived struct {
 	*importer
@@ -45,8 +42,8 @@ func (im *importer) readKeepalived(source config.Source) ([]*virtualService, err
 	var virtuals []*virtualService
 	for _, s := range root.all("virtual_server") {
 		virtuals = append(virtuals, k.virtualServer(s))
-		if k.addresses > maxAddresses {
-			return nil, errorAt(s.at, "with this service there are more than %d addresses, which is fwd's limit; shorten the ranges, or import the file in parts", maxAddresses)
+		if k.addresses > config.MaxListeners {
+			return nil, errorAt(s.at, "with this service there are more than %d addresses, which is fwd's limit; shorten the ranges, or import the file in parts", config.MaxListeners)
 		}
 	}
 	for _, globals := range root.all("global_defs") {
@@ -252,7 +249,7 @@ func (k *keepalived) setAddresses(v *virtualService, s *statement) {
 			protocol = "udp"
 			k.note(s.at, "the service names no valid protocol, so it is UDP, as in keepalived 2")
 		}
-		hosts := addressRange(entry.keyword, maxAddresses-k.addresses)
+		hosts := addressRange(entry.keyword, config.MaxListeners-k.addresses)
 		k.addresses += len(hosts)
 		for _, host := range hosts {
 			v.addresses = append(v.addresses, virtualAddress{at: entry.at, kind: protocol, value: hostPort(host, entry.arg(0))})
