@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-const manual, httpManual = "../../docs/configuration.md", "../../docs/http.md"
+const manual, httpManual, tlsManual = "../../docs/configuration.md", "../../docs/http.md", "../../docs/tls.md"
 
 func readText(t testing.TB, path string) string {
 	t.Helper()
@@ -37,14 +37,14 @@ func TestExamplesLoad(t *testing.T) {
 }
 
 func TestManualHasARowForEveryKey(t *testing.T) {
-	expectRows(t, manual, packetSections)
-	expectRows(t, manual, etcdSections)
-	expectRows(t, httpManual, httpSections)
+	expectRows(t, readText(t, manual), packetSections)
+	expectRows(t, readText(t, manual), etcdSections)
+	expectRows(t, readText(t, httpManual)+readText(t, tlsManual), httpSections)
 }
 
 func expectRows(t *testing.T, manual string, sections []namedSection) {
 	var firstCells strings.Builder
-	for line := range strings.Lines(readText(t, manual)) {
+	for line := range strings.Lines(manual) {
 		if cells := strings.Split(line, "|"); len(cells) > 2 {
 			firstCells.WriteString(cells[1])
 		}
@@ -59,7 +59,7 @@ func expectRows(t *testing.T, manual string, sections []namedSection) {
 }
 
 func TestManualSamplesLoad(t *testing.T) {
-	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual)+readText(t, httpManual), -1)
+	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual)+readText(t, httpManual)+readText(t, tlsManual), -1)
 	if len(samples) == 0 {
 		t.Fatal("the manual has no samples")
 	}
