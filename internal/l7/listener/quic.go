@@ -155,6 +155,7 @@ func (l *QUIC) serve(conn *quic.Conn) {
 		Remote: addressOf(sender), Local: addressOf(conn.LocalAddr()), ListenPort: l.address.Port(),
 		TLS: new(conn.ConnectionState().TLS),
 	}
+	defer info.End()
 	if p, proxied := loadFromZone(sender); p != (addrPair{}) {
 		info.Remote, info.Local = p.remote, p.local
 	} else if !proxied && httpmsg.InNetworks(gen.ProxyFrom, info.Remote.Addr()) {

@@ -100,6 +100,7 @@ func (l *TCP) serve(socket *net.TCPConn, gen *generation) {
 	c := &clientConn{generation: gen, Conn: rawtcp.New(socket), socket: socket, info: httpmsg.ConnInfo{
 		Remote: addressOf(socket.RemoteAddr()), Local: addressOf(socket.LocalAddr()), ListenPort: l.address.Port(),
 	}}
+	defer c.info.End()
 	_ = socket.SetDeadline(time.Now().Add(gen.Timeouts.Header)) // if the socket is closed, the reads fail
 	if !c.readProxyHeader() {
 		return

@@ -6,10 +6,8 @@ package httpmsg
 
 import (
 	"context"
-	"crypto/tls"
 	"io"
 	"net/http"
-	"net/netip"
 )
 
 // UnknownLength is the length of a message that states none.
@@ -69,13 +67,6 @@ type Body interface {
 type Tunnel interface {
 	io.ReadWriteCloser
 	CloseWrite() error
-}
-
-// ConnInfo describes the client connection that a request arrived on.
-type ConnInfo struct {
-	Remote, Local netip.AddrPort // those of the PROXY header, if there was one
-	ListenPort    uint16
-	TLS           *tls.ConnectionState // nil: cleartext
 }
 
 // Responder sends one response. Any number of WriteInterim calls come first. Then

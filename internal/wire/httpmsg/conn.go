@@ -1,0 +1,43 @@
+package httpmsg
+
+import (
+	"crypto/tls"
+	"net/netip"
+	"sync"
+)
+
+// ConnInfo describes the client connection that a request arrived on. There is one
+// for the life of a connection, so its address identifies the connection.
+type ConnInfo struct {
+	Remote, Local netip.AddrPort // those of the PROXY header, if there was one
+	ListenPort    uint16
+	TLS           *tls.ConnectionState // nil: cleartext
+
+	mu      sync.Mutex // guards the fields below
+	ended   bool
+	cleanup []func()
+}
+
+// AtEnd arranges for f to be called when the connection ends, or calls it now if it has ended.
+func (c *ConnInfo) AtEnd(f func()) {
+	c.mu.Lock()
+	ended := c.ended
+	if !ended {
+		c.cleanup = append(c.cleanup, f)
+	}
+	c.mu.Unlock()
+	if ended {
+		f()
+	}
+}
+
+// End must be called by the listener when the connection has ended, in whatever way.
+func (c *ConnInfo) End() {
+	c.mu.Lock()
+	cleanup := c.cleanup
+	c.ended, c.cleanup = true, nil
+	c.mu.Unlock()
+	for _, f := range cleanup {
+		f()
+	}
+}
