@@ -245,14 +245,51 @@ func TestWebSocketWithHalfClose(t *testing.T) {
 	}
 }
 
-func TestOnlyWebSocketIsUpgraded(t *testing.T) {
+func TestAnyUpgradePasses(t *testing.T) {
+	t.Parallel()
+	r := newFixture(t).serve("", "", rawServer(t, func(w rawConn) {
+		request, err := http.ReadRequest(w.reader)
+		if err != nil {
+			return
+		}
+		// It switches before it has read the body, and then echoes that too.
+		w.send("HTTP/1.1 101 UPGRADED\r\nConnection: Upgrade\r\nUpgrade: " + request.URL.Path[1:] + "\r\n\r\n")
+		_, _ = io.Copy(w, io.MultiReader(request.Body, w.reader))
+	}))
+	ask := func(chosen, offered, rest string) rawConn {
+		return r.dial("POST /" + chosen + " HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: " + offered + "\r\n" + rest)
+	}
+	large := strings.Repeat("x", 50_000)
+	for _, c := range []struct{ chosen, offered, rest, echo string }{
+		{"tcp", "tcp", "Content-Length: 2\r\n\r\n{}", "{}"},
+		{"tcp", "tcp", "Content-Length: 50000\r\n\r\n" + large, large},
+		{"tcp", "tcp", "Transfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n0\r\n\r\n", "{}"},
+		{"SPDY/3.1", "SPDY/3.1", "\r\n", ""},
+		{"b", "h2c, a\r\nUpgrade: B", "\r\n", ""},
+	} {
+		w := ask(c.chosen, c.offered, c.rest+"early ")
+		got := w.response()
+		expect(t, "the switch", fmt.Sprint(got.status, got.header["Upgrade"]), "101 ["+c.chosen+"]")
+		check(t, w.send("late").CloseWrite())
+		expect(t, "the echo after "+c.offered, w.readToEOF() == c.echo+"early late", true)
+	}
+	for chosen, offered := range map[string]string{"h2c": "tcp, h2c", "tcp,h2c": "tcp", "other": "tcp", "": "tcp"} {
+		expect(t, "a switch to "+chosen, ask(chosen, offered, "\r\n").response().status, http.StatusBadGateway)
+	}
+}
+
+func TestNoUpgradeCarriesRequestsPastTheRoutes(t *testing.T) {
 	t.Parallel()
 	r := newFixture(t).serve("", "", server(t, mirror))
-	s := r.dial("GET / HTTP/1.1\r\nHost: a\r\nConnection: Upgrade, HTTP2-Settings, X-Hop, X-Real-IP\r\nUpgrade: h2c\r\nHTTP2-Settings: x\r\nX-Hop: 1\r\n\r\n").response().mirrored(t)
-	for _, name := range []string{"Upgrade", "Connection", "Http2-Settings", "X-Hop"} {
-		expect(t, name, s.Header.Get(name), "")
+	for _, offer := range []string{
+		"h2c", "H2C", "h2c/1", "h2c-14", "\"h2c\"", "h2c;q=1", "a h2c", "a/h2c", ",\th2c ,", "h2c\r\nUpgrade: h2c", "h2", "h2-16", "HTTP/2.0", "TLS/1.2, HTTP/1.1",
+	} {
+		for rest, want := range map[string]string{"": "[] []", ", tcp": "[tcp] [Upgrade]"} {
+			s := r.dial("GET / HTTP/1.1\r\nHost: a\r\nConnection: Upgrade, HTTP2-Settings, X-Hop, X-Real-IP\r\nUpgrade: " + offer + rest + "\r\nHTTP2-Settings: x\r\nX-Hop: 1\r\n\r\n").response().mirrored(t)
+			expect(t, "what is left of "+offer+rest, fmt.Sprint(s.Header["Upgrade"], s.Header["Connection"]), want)
+			expect(t, "the fields that Connection names", s.Header.Get("Http2-Settings")+s.Header.Get("X-Hop")+s.Header.Get("X-Real-Ip"), "127.0.0.1")
+		}
 	}
-	expect(t, "a field of ours that Connection names", s.Header.Get("X-Real-Ip"), "127.0.0.1")
 }
 
 func TestPipeliningAndHTTP10(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"strings"
 
 	"example.com/fwd/internal/l7/upstream"
@@ -92,6 +93,7 @@ func (a *Attempt) roundTrip() {
 	now := uptime()
 	a.watchdog.responseStarted(now)
 	a.exchange, a.Response = exchange, exchange.Response()
+	a.WantsBody = a.WantsBody && !grpc // a gRPC server's status ends the call in both directions
 	a.backend.traffic.CountResponse(a.Status, now-start)
 	if j.replay == nil { // else requestBody counts it
 		a.CountBytes(int(max(a.request.Length, 0)), 0)
@@ -134,6 +136,28 @@ func (a *Attempt) CancelCause() *Fault {
 	}
 	return ClientGone
 }
+
+// FinishUpload waits, after a complete response that WantsBody, until the backend has been
+// sent the whole body. If it has to wait, it calls flush first. It returns what cut the body short.
+func (a *Attempt) FinishUpload(flush func() error) *Fault {
+	upload := a.exchange.Upload()
+	if !upload.Ended() {
+		a.watchdog.responding.Store(false) // the timeouts of an upload apply again
+		if err := flush(); err != nil {
+			return ClientGone
+		}
+	}
+	err := upload.Wait(a.ctx)
+	if err == nil {
+		return nil
+	} else if fault := a.CancelCause(); fault != nil {
+		return fault
+	}
+	return &Fault{Status: http.StatusBadGateway, Cause: UploadCut, Err: err}
+}
+
+// UploadCut is the cause of the fault for a backend that answered and then did not take the whole body.
+const UploadCut = "upload_cut"
 
 // Fault returns why reading the response body failed.
 func (a *Attempt) Fault() *Fault { return a.fault }

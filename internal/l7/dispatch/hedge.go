@@ -8,7 +8,7 @@ import (
 	"example.com/fwd/internal/sys/panics"
 )
 
-func (j *Job) hedgeable() bool { return j.Request.Idempotent() && !j.Request.WebSocket }
+func (j *Job) hedgeable() bool { return j.Request.Idempotent() && j.Request.Upgrade == "" }
 
 // sendHedged sends the first attempt and, if hedging is on and that is slow, a
 // second to another backend. It returns the first to succeed and cancels the

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"time"
 
 	"github.com/pires/go-proxyproto"
 
@@ -16,10 +15,6 @@ import (
 	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
-
-// lingerTimeout is how long input is read and discarded before a close. Closing with
-// unread input would reset the connection, and the client could lose the response.
-const lingerTimeout = time.Second
 
 // clientConn is a client's TCP connection, before or after its HTTP version is known.
 type clientConn struct {
@@ -83,13 +78,6 @@ func (c *clientConn) speaksHTTP2() bool {
 	// shorter than four bytes, so the peek cannot stall one.
 	start, _ := c.reader.Peek(4)
 	return string(start) == "PRI "
-}
-
-func (c *clientConn) lingeringClose() {
-	_ = c.socket.SetDeadline(time.Now().Add(lingerTimeout))
-	if err := c.CloseWrite(); err == nil {
-		_, _ = io.Copy(io.Discard, c.socket)
-	}
 }
 
 // CloseWrite half-closes the connection.

@@ -61,11 +61,14 @@ func (c *http1Conn) serve(ctx context.Context) {
 			return
 		case err != nil || w.switched:
 			return
-		case !keepAlive && !w.bodyUnread.Load():
+		case w.bodyUnread.Load():
+			c.lingeringClose(uploadLinger)
+			return
+		case !keepAlive:
 			c.Close()
 			return
 		case !w.keepAlive:
-			c.lingeringClose()
+			c.lingeringClose(lingerTimeout)
 			return
 		}
 	}
@@ -117,7 +120,7 @@ func (c *http1Conn) reject(err error, head bool) {
 		w.method = http.MethodHead
 	}
 	if err := c.service().Reject(&c.info, w.method, malformed, w); err == nil {
-		c.lingeringClose()
+		c.lingeringClose(uploadLinger)
 	}
 }
 
@@ -132,7 +135,8 @@ func (c *http1Conn) attachBody(r *httpmsg.Request, w *http1Responder) {
 	default:
 		_ = c.socket.SetReadDeadline(time.Time{}) // the handler enforces the body timeout
 		w.bodyUnread.Store(true)
-		r.Body = &http1Body{Body: r.Body, responder: w, expectContinue: r.ExpectContinue}
+		w.awaitsContinue = r.ExpectContinue
+		r.Body = &http1Body{Body: r.Body, responder: w}
 	}
 }
 

@@ -18,22 +18,36 @@ type http1Responder struct {
 	keepAlive       bool
 	switched        bool
 	bodyUnread      atomic.Bool // the request's body has not been read to its end
+	awaitsContinue  bool        // the client holds its body back until it gets 100 Continue; guarded by mu
 	interimGate
 }
 
 func (w *http1Responder) WriteInterim(status int, header httpmsg.Header) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if status == http.StatusContinue {
+		if !w.awaitsContinue {
+			return
+		}
+		w.awaitsContinue = false
+	}
 	if !w.final && w.version != http1.Version10 {
-		w.Writer.WriteInterim(status, header)
+		w.Writer.WriteInterim(&httpmsg.Response{Status: status, Header: header})
 		_ = w.Flush() // the final response gets the same error
 	}
 }
 
 func (w *http1Responder) WriteHead(r *httpmsg.Response) {
+	if r.WantsBody {
+		w.WriteInterim(http.StatusContinue, nil)
+	}
 	w.endInterim()
-	// Keep-alive needs the body to have been read, or the next request cannot be found.
-	keepAlive := w.keepAlive && !w.bodyUnread.Load() && !w.conn.closing.Load()
+	// Keep-alive needs the body to be read, or the next request cannot be found. While a wanted
+	// body is arriving, not even a drain is announced, because that makes clients stop sending.
+	keepAlive := w.keepAlive && !w.conn.closing.Load()
+	if w.bodyUnread.Load() {
+		keepAlive = w.keepAlive && r.WantsBody
+	}
 	w.keepAlive = w.WriteResponseHead(r, w.method, w.version, keepAlive)
 }
 
@@ -41,7 +55,7 @@ func (w *http1Responder) SwitchProtocols(r *httpmsg.Response) (httpmsg.Tunnel, e
 	w.endInterim()
 	w.switched = true
 	w.conn.busy.Store(false) // in a tunnel, a half-close is not a disconnect
-	w.Writer.WriteInterim(r.Status, r.Header)
+	w.Writer.WriteInterim(r)
 	_ = w.conn.socket.SetReadDeadline(time.Time{})
 	return tunnel{deadlineWriter{w.conn.clientConn}}, w.Flush()
 }
@@ -59,18 +73,14 @@ func (t tunnel) Close() error { return t.socket.Close() }
 // again, because its reader may outlive the request.
 type http1Body struct {
 	httpmsg.Body
-	responder      *http1Responder
-	expectContinue bool
+	responder *http1Responder
 }
 
 func (b *http1Body) Read(p []byte) (int, error) {
 	if !b.responder.bodyUnread.Load() {
 		return 0, io.EOF
 	}
-	if b.expectContinue {
-		b.expectContinue = false
-		b.responder.WriteInterim(http.StatusContinue, nil)
-	}
+	b.responder.WriteInterim(http.StatusContinue, nil)
 	n, err := b.Body.Read(p)
 	if httpmsg.IsEOF(err) {
 		b.responder.bodyUnread.Store(false)

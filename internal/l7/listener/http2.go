@@ -41,7 +41,7 @@ func (c *clientConn) serveHTTP2(log *zap.Logger) {
 	case <-c.draining.Done():
 		sendGoAway(server, conn.closed)
 	}
-	c.lingeringClose()
+	c.lingeringClose(lingerTimeout)
 }
 
 // sendGoAway calls Shutdown until the connection closes, because one call misses a

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -35,7 +37,19 @@ func (h streamHandler) serve(from *http.Request, w *streamResponder) error {
 	if malformed != nil {
 		return h.service().Reject(h.info, from.Method, malformed, w)
 	}
-	return h.service().Serve(from.Context(), h.info, request, w)
+	body, _ := request.Body.(*streamBody)
+	err := h.service().Serve(from.Context(), h.info, request, w)
+	if err == nil && body != nil && !body.ended.Load() && !isGRPC(from.Header) && from.ProtoMajor == 2 {
+		// net/http resets the stream of an unread body, and curl then drops the response.
+		if err = w.Flush(); err == nil {
+			discard(body, w.control.SetReadDeadline, uploadLinger, streamSilence)
+		}
+	}
+	return err
+}
+
+func isGRPC(header http.Header) bool {
+	return strings.HasPrefix(header.Get("Content-Type"), "application/grpc")
 }
 
 func (h streamHandler) fromNetHTTP(from *http.Request, w *streamResponder) (*httpmsg.Request, *httpmsg.Malformed) {
@@ -99,14 +113,20 @@ type streamBody struct {
 	request        *http.Request
 	responder      *streamResponder
 	expectContinue bool
+	ended          atomic.Bool
+	mu             sync.Mutex // serialises Read, which an abandoned attempt may still be in
 }
 
 func (b *streamBody) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
 	if b.expectContinue {
 		b.expectContinue = false
 		b.responder.WriteInterim(http.StatusContinue, nil)
 	}
-	return b.from.Read(p)
+	n, err := b.from.Read(p)
+	b.ended.Store(err != nil)
+	return n, err
 }
 
 func (*streamBody) Ready() bool { return false }
@@ -132,7 +152,7 @@ func (w *streamResponder) WriteInterim(status int, header httpmsg.Header) {
 }
 
 func (*streamResponder) SwitchProtocols(*httpmsg.Response) (httpmsg.Tunnel, error) {
-	return nil, errors.ErrUnsupported // only HTTP/1.1 requests can ask for WebSocket
+	return nil, errors.ErrUnsupported // only HTTP/1.1 requests can ask for an upgrade
 }
 
 func (w *streamResponder) WriteHead(r *httpmsg.Response) {

@@ -44,7 +44,23 @@ func (r *request) relayResponse(attempt *dispatch.Attempt) error {
 		r.fault = attempt.Fault()
 		return readErr
 	}
+	if writeErr == nil && attempt.WantsBody {
+		return r.finishUpload(attempt)
+	}
 	return r.noteWriteError(writeErr)
+}
+
+// finishUpload passes on the rest of a body whose response came early.
+func (r *request) finishUpload(attempt *dispatch.Attempt) error {
+	fault := attempt.FinishUpload(r.Flush)
+	if fault == nil || r.status >= http.StatusMultipleChoices { // after a refusal, either side may stop
+		return nil
+	}
+	r.fault = fault
+	if fault.Cause == dispatch.UploadCut {
+		return nil // the backend chose to do without the rest, and its answer stands
+	}
+	return fault
 }
 
 func (r *request) Write(p []byte) (int, error) {

@@ -21,7 +21,7 @@ const maxWrite = 64 << 10
 
 // Conn allows one reader and one writer at a time. Deadlines and Close work as on any net.Conn.
 type Conn struct {
-	net.Conn
+	*net.TCPConn
 	raw         syscall.RawConn
 	read, write transfer
 }
@@ -39,7 +39,7 @@ type transfer struct {
 
 // New wraps a socket, which the caller may still use directly.
 func New(socket *net.TCPConn) *Conn {
-	c := &Conn{Conn: socket, read: transfer{trap: unix.SYS_RECVFROM}, write: transfer{trap: unix.SYS_SENDTO, flags: unix.MSG_NOSIGNAL}}
+	c := &Conn{TCPConn: socket, read: transfer{trap: unix.SYS_RECVFROM}, write: transfer{trap: unix.SYS_SENDTO, flags: unix.MSG_NOSIGNAL}}
 	c.raw, _ = socket.SyscallConn() // it fails only for a nil socket
 	c.read.callFunc, c.write.callFunc = c.read.call, c.write.call
 	return c
@@ -83,6 +83,13 @@ func (c *Conn) Write(p []byte) (total int, err error) {
 		total += n
 	}
 	return total, err
+}
+
+// Reset closes the connection and drops what is unsent. The peer sees an error rather than
+// an end, and the port is free at once, without TIME_WAIT.
+func (c *Conn) Reset() {
+	_ = c.SetLinger(0) // it fails only if the socket is closed
+	c.Close()
 }
 
 // CloseWrite half-closes socket. If conn is a TLS connection over that socket,

@@ -81,6 +81,8 @@ func (c *Call) contain(part func() error) error {
 // Exchange is a response in progress. Close it exactly once, even if the body is unread.
 type Exchange interface {
 	Response() *httpmsg.Response
+	// Upload is nil if the request had no body to send after its head.
+	Upload() *Upload
 	Close()
 }
 
@@ -107,7 +109,10 @@ func NewConnPool(options Options) *ConnPool {
 // the exchange at any stage. Another goroutine may still be reading the request's
 // body after Do, and even Close, has returned.
 func (p *ConnPool) Do(ctx context.Context, call Call) (Exchange, *Failure) {
-	if p.options.HTTP2 && !call.Request.WebSocket {
+	if ctx.Err() != nil { // it would only spoil a connection
+		return nil, &Failure{Err: context.Cause(ctx), Unsent: true}
+	}
+	if p.options.HTTP2 && call.Request.Upgrade == "" {
 		return p.doHTTP2(ctx, call)
 	}
 	return p.doHTTP1(ctx, call)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"syscall"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/rawtcp"
@@ -35,13 +36,22 @@ type transportConn struct {
 
 func (c *transportConn) isTLS() bool { return c.Conn != net.Conn(c.raw) }
 
+// dialer's sockets are reset when they are closed, until dial has finished with them. Each
+// that a cancelled request closed in the ordinary way would hold a port in TIME_WAIT.
+var dialer = net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
+	return raw.Control(func(fd uintptr) {
+		_ = syscall.SetsockoptLinger(int(fd), syscall.SOL_SOCKET, syscall.SO_LINGER, &syscall.Linger{Onoff: 1})
+	})
+}}
+
 func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, p.options.ConnectTimeout)
 	defer cancel()
-	socket, err := new(net.Dialer).DialTCP(ctx, "tcp", netip.AddrPort{}, p.options.Address)
+	socket, err := dialer.DialTCP(ctx, "tcp", netip.AddrPort{}, p.options.Address)
 	if err != nil {
 		return transportConn{}, err
 	}
+	defer func() { _ = socket.SetLinger(-1) }() // it fails only if the socket has been closed
 	raw := rawtcp.New(socket)
 	if p.options.TLS == nil {
 		return transportConn{raw, raw, socket}, nil

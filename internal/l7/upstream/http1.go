@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -14,7 +15,7 @@ const (
 	// buffer, so the write cannot deadlock with a backend that is busy responding.
 	maxInlineBody = 8 << 10
 	// bodySentTimeout is how long Close waits, after a complete response, for the
-	// goroutine that sends the body. If that takes longer, the connection is not reused.
+	// upload. If that takes longer, the connection is not reused.
 	bodySentTimeout = 20 * time.Millisecond
 )
 
@@ -34,8 +35,8 @@ type http1Exchange struct {
 	unusable  bool // nothing was sent, and another connection will do
 	stale     bool // a reused connection failed before the response began
 
-	bodySent chan error // nil if the body went with the head
-	proceed  chan bool  // nil unless the body waits for 100 Continue
+	upload  *Upload   // nil if the body went with the head
+	proceed chan bool // nil unless the body waits for 100 Continue
 }
 
 func (p *ConnPool) doHTTP1(ctx context.Context, call Call) (Exchange, *Failure) {
@@ -46,6 +47,9 @@ func (p *ConnPool) doHTTP1(ctx context.Context, call Call) (Exchange, *Failure) 
 		}
 		x := &http1Exchange{pool: p, conn: c, call: call, stopAbort: context.AfterFunc(ctx, c.abort)}
 		err = call.contain(x.roundTrip)
+		if err == nil && x.response.Tunnel != nil && x.upload != nil {
+			err = x.upload.Wait(ctx) // the new protocol begins after the request (RFC 9110, section 7.8)
+		}
 		if err == nil {
 			return x, nil
 		}
@@ -91,11 +95,11 @@ func (x *http1Exchange) send(r *httpmsg.Request) error {
 	if inMemory, ok := r.Body.(*httpmsg.MemoryBody); ok && len(inMemory.Unread) <= maxInlineBody && !r.ExpectContinue {
 		return errors.Join(httpmsg.CopyBody(w, inMemory))
 	}
-	x.bodySent = make(chan error, 1)
+	x.upload = newUpload()
 	if r.ExpectContinue {
 		x.proceed = make(chan bool, 1)
 	}
-	go func() { x.bodySent <- x.call.contain(func() error { return x.sendBody(r.Body) }) }()
+	go func() { x.upload.end(x.call.contain(func() error { return x.sendBody(r.Body) })) }()
 	return nil
 }
 
@@ -139,10 +143,15 @@ func (x *http1Exchange) receive(call *Call) error {
 		case res.Status == http.StatusContinue:
 			x.signalContinue(true)
 		case res.Status == http.StatusSwitchingProtocols:
-			x.response, res.Tunnel = res, tunnel{x.conn}
+			x.signalContinue(true)
+			x.response, x.complete, res.Tunnel = res, true, tunnel{x.conn}
 			return nil
 		case res.Status >= http.StatusOK:
-			x.signalContinue(res.Status < http.StatusMultipleChoices)
+			accepted := res.Status < http.StatusMultipleChoices
+			x.signalContinue(accepted)
+			// After a refusal, the rest of the body is worth sending only if that saves both connections.
+			saves := keepAlive && call.Request.Proto == http1.Version11 && x.proceed == nil
+			res.WantsBody = x.upload != nil && (accepted || saves)
 			x.response, x.keepAlive, x.complete = res, keepAlive, res.Body == nil
 			if res.Body != nil {
 				x.Body, res.Body = res.Body, x
@@ -157,6 +166,8 @@ func (x *http1Exchange) receive(call *Call) error {
 
 func (x *http1Exchange) Response() *httpmsg.Response { return x.response }
 
+func (x *http1Exchange) Upload() *Upload { return x.upload }
+
 func (x *http1Exchange) Read(buf []byte) (int, error) {
 	n, err := x.Body.Read(buf)
 	x.complete = httpmsg.IsEOF(err)
@@ -165,22 +176,19 @@ func (x *http1Exchange) Read(buf []byte) (int, error) {
 
 func (x *http1Exchange) Close() {
 	x.signalContinue(false)
-	reusable := x.keepAlive && x.complete
-	if reusable {
-		reusable = x.awaitBodySent()
-	}
+	finished := x.complete && x.awaitBodySent()
 	aborted := !x.stopAbort()
-	x.pool.releaseHTTP1(x.conn, reusable && !aborted)
+	if !finished {
+		x.conn.abort()
+	}
+	x.pool.releaseHTTP1(x.conn, finished && x.keepAlive && !aborted)
 }
 
 func (x *http1Exchange) awaitBodySent() bool {
-	if x.bodySent == nil {
+	if x.upload == nil {
 		return true
 	}
-	select {
-	case err := <-x.bodySent:
-		return err == nil
-	case <-time.After(bodySentTimeout):
-		return false
-	}
+	ctx, cancel := context.WithTimeout(context.Background(), bodySentTimeout)
+	defer cancel()
+	return x.upload.Wait(ctx) == nil
 }

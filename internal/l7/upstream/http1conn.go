@@ -60,7 +60,7 @@ func (p *ConnPool) dialHTTP1(ctx context.Context) (*http1Conn, error) {
 		return nil, err
 	}
 	c := &http1Conn{
-		transportConn: conn, created: time.Now(), abort: func() { conn.socket.Close() },
+		transportConn: conn, created: time.Now(), abort: conn.raw.Reset,
 		reader: http1.NewReader(conn.Conn, maxResponseHeader), writer: http1.NewWriter(conn.Conn),
 	}
 	p.http1Conns[c] = struct{}{}
@@ -101,7 +101,7 @@ func (p *ConnPool) closeHTTP1Locked(c *http1Conn) {
 	if c.isTLS() {
 		go closeContained(c) // sending close_notify may block
 	} else {
-		c.abort()
+		c.Close()
 	}
 	delete(p.http1Conns, c)
 	p.freeSlotLocked()
@@ -124,7 +124,7 @@ type tunnel struct {
 
 func (t tunnel) Read(buf []byte) (int, error) {
 	n, err := t.reader.Read(buf)
-	if errors.Is(err, errNoCloseNotify) { // WebSocket has its own close frame
+	if errors.Is(err, errNoCloseNotify) { // the tunnel's protocol has its own way to end
 		err = io.EOF
 	}
 	return n, err

@@ -28,6 +28,7 @@ type http2Exchange struct {
 	raw          *http.Response
 	response     httpmsg.Response
 	wroteHeaders atomic.Bool
+	upload       *Upload // nil: no body
 
 	mu           sync.Mutex // guards the fields below, which the connection's goroutine uses too
 	onInterim    func(int, httpmsg.Header)
@@ -41,12 +42,14 @@ func (p *ConnPool) doHTTP2(ctx context.Context, call Call) (Exchange, *Failure) 
 		return nil, &Failure{Err: err, Unsent: true}
 	}
 	x := &http2Exchange{pool: p, conn: c, call: call, onInterim: call.OnInterim}
-	ctx, x.cancel = context.WithCancel(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
-		WroteHeaders:   func() { x.wroteHeaders.Store(true) },
-		Got1xxResponse: x.gotInterim,
-	}))
+	trace := &httptrace.ClientTrace{WroteHeaders: func() { x.wroteHeaders.Store(true) }, Got1xxResponse: x.gotInterim}
+	if call.Request.Body != nil {
+		x.upload = newUpload()
+		trace.WroteRequest = func(wrote httptrace.WroteRequestInfo) { x.upload.end(wrote.Err) }
+	}
+	ctx, x.cancel = context.WithCancel(httptrace.WithClientTrace(ctx, trace))
 	err = call.contain(func() (err error) {
-		x.raw, err = c.RoundTrip(p.toNetHTTP(ctx, &x.call)) //nolint:bodyclose // x.Close closes it
+		x.raw, err = c.RoundTrip(p.toNetHTTP(ctx, &x.call, x.upload)) //nolint:bodyclose // x.Close closes it
 		return err
 	})
 	x.mu.Lock()
@@ -105,6 +108,7 @@ func (x *http2Exchange) receive() error {
 		return httpmsg.BadRequest("Content-Length is not one number")
 	}
 	x.response = httpmsg.Response{Status: raw.StatusCode, Header: httpmsg.FromMap(raw.Header), Length: raw.ContentLength}
+	x.response.WantsBody = x.upload != nil && raw.StatusCode < http.StatusMultipleChoices // else net/http stops sending
 	hasTrailer := x.response.Header.AnnounceTrailer(raw.Trailer)
 	// net/http gives a 304 a length of 0, which a cache would take for its stored body's length.
 	if hasTrailer || raw.StatusCode == http.StatusNotModified && !stated {
@@ -117,7 +121,7 @@ func (x *http2Exchange) receive() error {
 	return nil
 }
 
-func (p *ConnPool) toNetHTTP(ctx context.Context, call *Call) *http.Request {
+func (p *ConnPool) toNetHTTP(ctx context.Context, call *Call, upload *Upload) *http.Request {
 	r := call.Request
 	target := &url.URL{Scheme: "http", Host: r.Host}
 	if p.options.TLS != nil {
@@ -142,7 +146,7 @@ func (p *ConnPool) toNetHTTP(ctx context.Context, call *Call) *http.Request {
 				out.Trailer[http.CanonicalHeaderKey(name)] = nil
 			}
 		}
-		out.Body, out.ContentLength = newRequestBody(ctx, call, out.Trailer), r.Length
+		out.Body, out.ContentLength = uploadBody{newRequestBody(ctx, call, out.Trailer), upload}, r.Length
 	}
 	return out.WithContext(ctx)
 }
@@ -163,6 +167,8 @@ func (x *http2Exchange) gotInterim(status int, header textproto.MIMEHeader) erro
 }
 
 func (x *http2Exchange) Response() *httpmsg.Response { return &x.response }
+
+func (x *http2Exchange) Upload() *Upload { return x.upload }
 
 func (x *http2Exchange) Read(buf []byte) (int, error) { return x.raw.Body.Read(buf) }
 

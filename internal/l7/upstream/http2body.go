@@ -2,6 +2,7 @@ package upstream
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net/http"
 	"sync"
@@ -41,6 +42,19 @@ func newRequestBody(ctx context.Context, call *Call, trailer http.Header) io.Rea
 func (b requestBody) Read(buf []byte) (int, error) {
 	b.start()
 	return b.PipeReader.Read(buf)
+}
+
+var errStreamClosed = errors.New("the backend closed the stream")
+
+// uploadBody ends an upload that net/http gives up without reporting it as written.
+type uploadBody struct {
+	io.ReadCloser
+	upload *Upload
+}
+
+func (b uploadBody) Close() error {
+	b.upload.end(errStreamClosed)
+	return b.ReadCloser.Close()
 }
 
 type pipeBodyWriter struct {

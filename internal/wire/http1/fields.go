@@ -74,7 +74,7 @@ func (h *hopByHop) add(kind httpmsg.Kind, value string) error {
 	case httpmsg.Connection:
 		return h.addConnectionOptions(value)
 	case httpmsg.Upgrade:
-		h.upgrade = value
+		h.upgrade = strings.TrimPrefix(h.upgrade+", "+value, ", ")
 	case httpmsg.Expect:
 		h.expect = value
 	case httpmsg.TE:
@@ -101,8 +101,6 @@ func (h *hopByHop) addConnectionOptions(value string) error {
 	}
 	return nil
 }
-
-func (h *hopByHop) webSocket() bool { return h.upgrading && equalFold(h.upgrade, "websocket") }
 
 func (h *hopByHop) persistent(http10 bool) bool { return !h.close && (!http10 || h.keepAlive) }
 

@@ -78,7 +78,9 @@ func (r *Reader) ReadRequest() (req *httpmsg.Request, keepAlive bool, err error)
 	if h.chunked || h.length > 0 {
 		req.Body, req.ExpectContinue = r.newBody(h), h.expect != "" && !http10
 	}
-	req.WebSocket = h.webSocket() && !http10 && req.Method == http.MethodGet && req.Body == nil
+	if h.upgrading && !http10 {
+		req.Upgrade = passableUpgrades(h.upgrade)
+	}
 	return req, h.persistent(http10), nil
 }
 
@@ -135,11 +137,13 @@ func (r *Reader) ReadResponse(req *httpmsg.Request) (res *httpmsg.Response, keep
 		return nil, false, err
 	}
 	res, keepAlive = &httpmsg.Response{Status: int(status), Header: header, Length: h.length}, h.persistent(http10)
-	res.WebSocket = res.Status == http.StatusUpgradeRequired && equalFold(h.upgrade, "websocket")
+	if res.Status == http.StatusSwitchingProtocols || res.Status == http.StatusUpgradeRequired {
+		res.Upgrade = passableUpgrades(h.upgrade)
+	}
 	switch {
 	case h.chunked && http10:
 		return nil, false, httpmsg.BadRequest("HTTP/1.0 has no Transfer-Encoding")
-	case res.Status == http.StatusSwitchingProtocols && (!req.WebSocket || !h.webSocket()):
+	case res.Status == http.StatusSwitchingProtocols && !wasOffered(h.upgrade, req.Upgrade):
 		return nil, false, httpmsg.BadRequest("the switch is to a protocol that was not asked for")
 	case httpmsg.Bodiless(req.Method, res.Status) || h.length == 0:
 	default:

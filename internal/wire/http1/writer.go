@@ -29,8 +29,8 @@ func (w *Writer) WriteRequestHead(r *httpmsg.Request) {
 	b = append(append(append(b, ' '), r.Target...), " HTTP/1.1\r\n"...)
 	b = appendFields(appendField(b, "Host", r.Host), r.Header)
 	switch {
-	case r.WebSocket:
-		b = append(b, webSocketFields...)
+	case r.Upgrade != "":
+		b = appendUpgrade(b, r.Upgrade)
 	case r.AcceptsTrailers:
 		b = append(b, "Connection: TE\r\nTE: trailers\r\n"...)
 	}
@@ -41,13 +41,11 @@ func (w *Writer) WriteRequestHead(r *httpmsg.Request) {
 	w.endHead(b, r.Length)
 }
 
-const webSocketFields = "Connection: Upgrade\r\nUpgrade: websocket\r\n"
-
 // WriteInterim writes the head of a response with a status below 200.
-func (w *Writer) WriteInterim(status int, header httpmsg.Header) {
-	b := appendFields(appendStatus(w.to.AvailableBuffer(), status), header)
-	if status == http.StatusSwitchingProtocols {
-		b = append(b, webSocketFields...)
+func (w *Writer) WriteInterim(r *httpmsg.Response) {
+	b := appendFields(appendStatus(w.to.AvailableBuffer(), r.Status), r.Header)
+	if r.Upgrade != "" {
+		b = appendUpgrade(b, r.Upgrade)
 	}
 	_, _ = w.to.Write(append(b, "\r\n"...)) // Flush reports it
 }
@@ -69,8 +67,8 @@ func (w *Writer) WriteResponseHead(r *httpmsg.Response, method, version string, 
 	default:
 		w.chunked = true
 	}
-	if r.WebSocket { // RFC 9110, section 7.8
-		b = append(b, webSocketFields...)
+	if r.Upgrade != "" { // RFC 9110, section 7.8
+		b = appendUpgrade(b, r.Upgrade)
 	}
 	if !keepAlive {
 		b = append(b, "Connection: close\r\n"...)

@@ -23,9 +23,9 @@ type Request struct {
 	Length int64
 	Body   Body // nil: none
 
-	WebSocket       bool // the client asks to upgrade to WebSocket
-	ExpectContinue  bool // the client waits for 100 Continue, which the first Read of Body sends
-	AcceptsTrailers bool // the client sent TE: trailers
+	Upgrade         string // the protocols that the client offers to switch to, if any
+	ExpectContinue  bool   // the client waits for 100 Continue, which the first Read of Body sends
+	AcceptsTrailers bool   // the client sent TE: trailers
 }
 
 // Idempotent reports whether sending r twice does no more than sending it once
@@ -38,7 +38,7 @@ func (r *Request) Idempotent() bool {
 	return false
 }
 
-// Response is one final response, or a switch to WebSocket.
+// Response is one final response, or a switch to another protocol.
 type Response struct {
 	Status int
 	Header Header
@@ -46,7 +46,9 @@ type Response struct {
 	Body   Body   // nil: none
 	Tunnel Tunnel // set with status 101
 
-	WebSocket bool // the status is 426, and the backend requires an upgrade to WebSocket
+	Upgrade string // the protocol that a 101 switches to, or those of which a 426 requires one
+	// WantsBody is set if the backend is sent the rest of the request's body even after this response.
+	WantsBody bool
 }
 
 // Bodiless reports whether a response has no body, whatever length it states.
