@@ -90,6 +90,7 @@ type balancer struct {
 	witness        verdict.Witness
 	evidence       verdict.Evidence
 	judged         chan struct{} // signals a new verdict
+	handingOver    atomic.Bool   // a successor has been started, and has not failed
 	unrouted       atomic.Bool   // no BGP session has been up for unroutedAfter
 	formerPeers    []string      // those of a predecessor
 	withoutOffload bool          // there is no memory for it

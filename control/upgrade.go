@@ -67,6 +67,7 @@ func (b *balancer) handOver(binary string, exported *int64) (successor *handover
 	manifest.Lingering = b.move.PIDs()
 	position := b.Orders.Position()
 	manifest.Catalog.Pools, manifest.Orders = b.Pools.Save(true), b.Orders.All()
+	b.handingOver.Store(true)
 	successor, err = b.ownership.StartSuccessor(b.running, append([]string{binary}, b.options.Command[1:]...), manifest, files)
 	if err != nil {
 		return nil, stats, b.cancelHandover(err)
@@ -104,6 +105,7 @@ func (b *balancer) seal(manifest *handover.Manifest, ordersPosition int64) hando
 // cancelHandover has this process go on alone, and returns the cause.
 func (b *balancer) cancelHandover(cause error) error {
 	b.move.Cancel()
+	b.handingOver.Store(false)
 	b.step(func() {
 		b.sealed = false
 		b.Pools.FreezeMembers(false)
@@ -150,6 +152,9 @@ func (b *balancer) finishUpgrade(binary string, successor *handover.Successor, s
 	}
 	return admin.UpgradeResult{Binary: binary, PID: successor.PID(), Flows: stats.Flows, GapSeconds: gap.Seconds()}, nil
 }
+
+// alone reports whether no other process can have connections on this one's sockets.
+func (b *balancer) alone() bool { return !b.handingOver.Load() && b.lingerers.AllGone() }
 
 // step runs a part of an upgrade on the loop, which does not end while one is under way.
 func (b *balancer) step(part func()) {

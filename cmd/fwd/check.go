@@ -17,9 +17,10 @@ import (
 
 // checkResult is what `fwd check --json` prints.
 type checkResult struct {
-	File   string       `json:"file"`
-	Valid  bool         `json:"valid"`
-	Errors []checkError `json:"errors"`
+	File     string       `json:"file"`
+	Valid    bool         `json:"valid"`
+	Errors   []checkError `json:"errors"`
+	Warnings []checkError `json:"warnings,omitempty"`
 	// Etcd is set for a file whose pools and services come from etcd.
 	Etcd      bool             `json:"etcd,omitempty"`
 	Memory    *admin.Memory    `json:"memory,omitempty"`
@@ -87,6 +88,9 @@ func checkFile(file, against string) (checkResult, error) {
 		result.Etcd = cfg.Etcd != nil
 		result.Valid, result.Size = true, &size
 		result.Unchecked = findUnchecked(cfg)
+		for _, w := range cfg.Warnings {
+			result.Warnings = append(result.Warnings, checkError{w.At.File, w.At.Line, w.Message})
+		}
 		if against != "" {
 			old, err = config.Load(against)
 		}
@@ -115,6 +119,9 @@ func printCheck(result checkResult) {
 		fmt.Printf("%s is valid: %s\n", printable.Escape(result.File), result.Size)
 	}
 	printLists(result.Lists)
+	for _, w := range result.Warnings {
+		fmt.Printf("warning: %s:%d: %s\n", printable.Escape(w.File), w.Line, printable.Escape(w.Message))
+	}
 	for _, u := range result.Unchecked {
 		fmt.Printf("warning: pool %s has unchecked ports: %s; %s\n", u.Pool, strings.Join(u.Ports, ", "), u.Remedy)
 	}

@@ -17,6 +17,8 @@ type Config struct {
 	Etcd      *Etcd     // nil: the file has the pools and services
 	Pools     []Pool    // sorted by name
 	Services  []Service // sorted by name
+	// Warnings name what is amiss, but must not hold up a start or reload.
+	Warnings []Error `diff:"-"`
 }
 
 var topKeys = slices.Concat(keyList{

@@ -10,7 +10,8 @@ import (
 // decoder turns the tree of one file into a Config.
 type decoder struct {
 	*errorList
-	source Source
+	source   Source
+	warnings []Error
 	// writerWait is how long a named file may stay open for writing.
 	writerWait time.Duration
 	// These are caches, since thousands of pools may share one health check through an alias.

@@ -128,9 +128,7 @@ func etcdEndpoint(f field, scheme *string) (hostPort string, ok bool) {
 
 func (d *decoder) etcdCredentials(s section, e *Etcd) {
 	e.CA = d.caFile(s.get("ca_file"))
-	if s.get("cert_file").isSet() || s.get("key_file").isSet() {
-		_, e.Cert, e.Key = d.keyPair(s)
-	}
+	e.Cert, e.Key = d.clientKeyPair(s)
 	if !s.get("user").isSet() {
 		s.forbid("without user", "password", "password_file")
 		return

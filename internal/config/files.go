@@ -1,8 +1,6 @@
 package config
 
 import (
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"os"
 	"path/filepath"
@@ -83,44 +81,4 @@ func (d *decoder) secret(s section, key string) (text string, from field, ok boo
 	}
 	_, text, ok = d.textFile(file)
 	return strings.TrimRight(text, "\n"), file, ok
-}
-
-// caFile reads a file of PEM certificates.
-func (d *decoder) caFile(f field) []byte {
-	path := d.path(f)
-	if pem, seen := d.caFiles[path]; seen || path == "" {
-		return pem
-	}
-	_, text, ok := d.textFile(f)
-	// Concatenated files may each have a byte-order mark, and the PEM decoder would skip
-	// the certificate that follows one.
-	pem := []byte(strings.ReplaceAll(text, byteOrderMark, ""))
-	if ok && !x509.NewCertPool().AppendCertsFromPEM(pem) {
-		d.addf(f.line, "%s %s holds no certificate; give a PEM file, with a BEGIN CERTIFICATE line", f.key, quote(path))
-	}
-	d.caFiles[path] = pem
-	return pem
-}
-
-func (d *decoder) keyPair(s section) (pair KeyPair, cert, key []byte) {
-	certField, keyField := s.requireHere("cert_file", "add the path of a PEM certificate chain"), s.requireHere("key_file", "add the path of its PEM key")
-	pair.CertFile, cert = d.fileContent(certField, MaxFileSize)
-	pair.KeyFile, key = d.fileContent(keyField, MaxFileSize)
-	if cert != nil && key != nil {
-		if _, err := tls.X509KeyPair(cert, key); err != nil {
-			d.addf(certField.line, "cert_file and key_file are not a pair: %v; give a PEM certificate chain, leaf first, and its unencrypted key", err)
-		}
-	}
-	return pair, cert, key
-}
-
-// CertPool returns the certificates of a CA field, or nil, which stands for the system's
-// roots, if it is empty.
-func CertPool(pem []byte) *x509.CertPool {
-	if len(pem) == 0 {
-		return nil
-	}
-	pool := x509.NewCertPool()
-	pool.AppendCertsFromPEM(pem)
-	return pool
 }

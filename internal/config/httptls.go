@@ -2,6 +2,7 @@ package config
 
 import (
 	"crypto/tls"
+	"encoding/base64"
 	"net/mail"
 	"net/netip"
 	"net/url"
@@ -32,6 +33,14 @@ type ACME struct {
 	Email      string
 	CA         []byte `diff:"ca_file"` // PEM, for the directory's own certificate; empty: the system's roots
 	StorageDir string // empty: under state_dir
+	// ExternalAccount is nil unless the authority wants to know its customer.
+	ExternalAccount *ExternalAccount `diff:",hide"`
+}
+
+// ExternalAccount binds a new ACME account to one at the authority (RFC 8555, section 7.3.4).
+type ExternalAccount struct {
+	KeyID string
+	Key   []byte
 }
 
 // HTTP3 configures a service's QUIC listener.
@@ -41,6 +50,8 @@ type HTTP3 struct {
 	ConfigID    uint8
 	NonceLength int
 	Key         []byte
+	// ResetKey lets the nodes that share it reset each other's connections. nil: the node has its own.
+	ResetKey []byte
 }
 
 // ClientTLS is how backends are verified.
@@ -80,11 +91,22 @@ var acmeKeys = keyList{
 	{Name: "email", Type: textType, Help: "The account's contact."},
 	{Name: "ca_file", Type: textType, Help: "Verifies the directory's own certificate."},
 	{Name: "storage_dir", Type: textType, Help: "Holds accounts, keys and open challenges. The default is acme in state_dir."},
+	{Name: "external_account", Type: mappingOf(externalAccountKeys), Help: "External account binding, if the authority asks for it."},
+}
+
+var externalAccountKeys = keyList{
+	{Name: "key_id", Type: textOrDigitsType, Help: "The key's ID, as the authority gave it.",
+		Required: "add the key ID that the authority gave you"},
+	{Name: "key", Type: textType, Help: "The HMAC key, in base64url."},
+	{Name: "key_file", Type: textType, Help: "A file that holds the key."},
 }
 
 var http3Keys = slices.Concat(keyList{
 	{Name: "server_id", Type: textOrDigitsType, Help: "This node's ID, as in the packet nodes' pool."},
-}, quicKeys)
+}, quicKeys, keyList{
+	{Name: "reset_key", Type: textOrDigitsType, Help: "32 hexadecimal digits, the same on all nodes, with which they reset the connections of a lost one."},
+	{Name: "reset_key_file", Type: textType, Help: "A file that holds that key."},
+})
 
 var clientTLSKeys = slices.Concat(keyList{
 	{Name: "ca_file", Type: textType, Help: "PEM certificates to trust, in place of the system's roots."},
@@ -102,7 +124,8 @@ func (d *decoder) serverTLS(f field) *ServerTLS {
 		s.requireHere("certificates", "add certificates: [{cert_file: PATH, key_file: PATH}], or acme")
 	}
 	for _, item := range s.get("certificates").nonEmptyList("certificate") {
-		pair, _, _ := d.keyPair(item.section())
+		files := item.section()
+		pair, _, _ := d.keyPair(files, files.get("key_file"))
 		t.Certificates = append(t.Certificates, pair)
 	}
 	if s.get("min_version").choice() == "1.3" {
@@ -147,7 +170,26 @@ func (d *decoder) acme(f field) *ACME {
 			s.get("email").invalid("is not an email address", "write one such as ops@example.com")
 		}
 	}
+	a.ExternalAccount = d.externalAccount(s.get("external_account"))
 	return a
+}
+
+func (d *decoder) externalAccount(f field) *ExternalAccount {
+	if !f.isSet() {
+		return nil
+	}
+	s := f.section()
+	id, _ := s.require("key_id").verbatim()
+	if !s.get("key_file").isSet() {
+		s.requireHere("key", "add key_file or key, with the HMAC key that the authority gave you")
+	}
+	text, from, ok := d.secret(s, "key")
+	// Authorities show the key in either alphabet, with or without padding.
+	key, err := base64.RawURLEncoding.DecodeString(strings.NewReplacer("+", "-", "/", "_", "=", "").Replace(strings.TrimSpace(text)))
+	if ok && (err != nil || len(key) == 0) {
+		d.addf(from.line, "%s does not hold a key in base64url; copy the HMAC key as the authority gave it", from.key)
+	}
+	return &ExternalAccount{KeyID: id, Key: key}
 }
 
 func (d *decoder) http3(f field) *HTTP3 {
@@ -159,7 +201,10 @@ func (d *decoder) http3(f field) *HTTP3 {
 		s.forbid("without server_id", http3Keys.names()...)
 		return &HTTP3{}
 	}
-	h := &HTTP3{ConfigID: uint8(s.get("config_id").integer()), Key: d.quicKey(s)}
+	h := &HTTP3{ConfigID: uint8(s.get("config_id").integer()), Key: d.quicKey(s, "key")}
+	if key := d.quicKey(s, "reset_key"); len(key) > 0 {
+		h.ResetKey = key
+	}
 	if id, ok := serverID(s.get("server_id")); ok {
 		h.ServerID = id.Bytes()
 	}
@@ -184,8 +229,6 @@ func (d *decoder) clientTLSSettings(s section) *ClientTLS {
 	} else {
 		t.CA = d.caFile(s.get("ca_file"))
 	}
-	if s.get("cert_file").isSet() || s.get("key_file").isSet() {
-		_, t.Cert, t.Key = d.keyPair(s)
-	}
+	t.Cert, t.Key = d.clientKeyPair(s)
 	return t
 }

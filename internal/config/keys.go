@@ -96,6 +96,7 @@ var httpSections = []namedSection{
 	{"an http service's tls", serverTLSKeys},
 	{"an entry of certificates", keyPairKeys},
 	{"tls.acme", acmeKeys},
+	{"tls.acme.external_account", externalAccountKeys},
 	{"http3", http3Keys},
 	{"a route", routeKeys},
 	{"a route's match", matchKeys},

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"syscall"
 	"time"
 
@@ -92,6 +93,7 @@ func (s Source) decode(read func(*decoder, section) *Config) (*Config, error) {
 	if err := d.err(); err != nil {
 		return nil, err
 	}
+	cfg.Warnings = slices.Compact(d.warnings) // an alias repeats one
 	return cfg, nil
 }
 

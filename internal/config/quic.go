@@ -33,7 +33,7 @@ func (d *decoder) quic(service section, protocol Protocol) (configs []draftQUIC)
 		c := draftQUIC{nonce: s.requireHere("nonce_length", "add the number of bytes that the servers use")}
 		c.ID = uint8(s.get("config_id").integer())
 		c.NonceLength = c.nonce.integer()
-		c.Key = d.quicKey(s)
+		c.Key = d.quicKey(s, "key")
 		if d.errorCount > before || !s.isSet() {
 			continue
 		}
@@ -46,8 +46,8 @@ func (d *decoder) quic(service section, protocol Protocol) (configs []draftQUIC)
 	return configs
 }
 
-func (d *decoder) quicKey(s section) []byte {
-	text, from, ok := d.secret(s, "key")
+func (d *decoder) quicKey(s section, name string) []byte {
+	text, from, ok := d.secret(s, name)
 	key, err := hexBytes(text)
 	if ok && (err != nil || len(key) != quiclb.KeyLength) {
 		d.addf(from.line, "%s does not hold %d hexadecimal digits; make a key with: openssl rand -hex %d", from.key, 2*quiclb.KeyLength, quiclb.KeyLength)

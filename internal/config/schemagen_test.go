@@ -41,16 +41,17 @@ var extraKeywords = map[string]jsonObject{
 	"pool.http.sticky":                  {"oneOf": requireEach("cookie", "header"), "dependencies": jsonObject{"cookie": []string{"secret_file"}}},
 	"pool.http.success_rate.deviations": {"type": "number", "minimum": minDeviations, "maximum": maxDeviations},
 
-	"service":                         {"description": "Addresses to listen on, and where their traffic goes.", "anyOf": requireEach("pool", "routes")},
-	"service.rate_limits":             {"minProperties": 1},
-	"service.http3":                   {"dependencies": jsonObject{"server_id": []string{"nonce_length"}}},
-	"service.tls":                     {"anyOf": requireEach("certificates", "acme")},
-	"service.tls.min_version":         {"enum": []any{"1.2", "1.3", 1.2, 1.3}},
-	"service.tls.acme.agree_to_terms": {"const": true},
-	"certificate":                     {"description": "A chain and its key.", "required": keyPairKeys.names()},
-	"quic":                            {"description": "A QUIC-LB config.", "required": []string{"nonce_length"}},
-	"rate":                            {"type": []string{"object", "string", "integer"}},
-	"route":                           {"description": "A condition, and one of pool, split, redirect and respond.", "oneOf": requireEach(routeActions...)},
+	"service":                           {"description": "Addresses to listen on, and where their traffic goes.", "anyOf": requireEach("pool", "routes")},
+	"service.rate_limits":               {"minProperties": 1},
+	"service.http3":                     {"dependencies": jsonObject{"server_id": []string{"nonce_length"}}},
+	"service.tls":                       {"anyOf": requireEach("certificates", "acme")},
+	"service.tls.min_version":           {"enum": []any{"1.2", "1.3", 1.2, 1.3}},
+	"service.tls.acme.agree_to_terms":   {"const": true},
+	"certificate":                       {"description": "A chain and its key.", "required": []string{"cert_file"}},
+	"service.tls.acme.external_account": {"oneOf": requireEach("key", "key_file")},
+	"quic":                              {"description": "A QUIC-LB config.", "required": []string{"nonce_length"}},
+	"rate":                              {"type": []string{"object", "string", "integer"}},
+	"route":                             {"description": "A condition, and one of pool, split, redirect and respond.", "oneOf": requireEach(routeActions...)},
 }
 
 // jsonSchema generates packaging/fwd.schema.json from the declarations of the keys.

@@ -1,13 +1,14 @@
 package l7
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"slices"
-
-	"github.com/quic-go/quic-go"
+	"time"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/l7/listener"
 	"example.com/fwd/internal/l7/proxy"
@@ -27,13 +28,13 @@ type Change struct {
 
 	previous          map[string]*service
 	previousListeners map[socketKey]*serviceListener
-	connIDs           map[*listener.QUIC]quic.ConnectionIDGenerator
+	connIDs           map[*listener.QUIC]*listener.ConnectionIDs
 }
 
 func newChange(cfg *config.Config, dryRun bool) *Change {
 	return &Change{
 		cfg: cfg, dryRun: dryRun, services: map[string]*service{}, pools: map[string]*dispatch.Settings{},
-		listeners: map[socketKey]*serviceListener{}, connIDs: map[*listener.QUIC]quic.ConnectionIDGenerator{},
+		listeners: map[socketKey]*serviceListener{}, connIDs: map[*listener.QUIC]*listener.ConnectionIDs{},
 	}
 }
 
@@ -92,7 +93,7 @@ func (t *Tier) prepare(c *Change) (err error) {
 }
 
 func (t *Tier) prepareService(c *Change, cfg *config.Service) error {
-	s, err := newService(cfg, c.previous[cfg.Name], &t.options)
+	s, err := newService(cfg, c.previous[cfg.Name], certs.Options{Log: t.options.Log, StateDir: c.cfg.StateDir, Challenges: &t.challenges})
 	if err != nil {
 		return err
 	}
@@ -103,7 +104,7 @@ func (t *Tier) prepareService(c *Change, cfg *config.Service) error {
 			return err
 		}
 	}
-	var ids quic.ConnectionIDGenerator
+	var ids *listener.ConnectionIDs
 	if cfg.HTTP.HTTP3 != nil {
 		ids, err = listener.NewIDGenerator(cfg.HTTP.HTTP3)
 		if err != nil {
@@ -114,7 +115,7 @@ func (t *Tier) prepareService(c *Change, cfg *config.Service) error {
 		l := c.previousListeners[key]
 		if l == nil {
 			l = new(serviceListener)
-			l.Listener, err = t.listen(c.cfg, key, ids)
+			l.Listener, err = t.listen(c, cfg.HTTP, key, ids)
 			if err != nil {
 				return err
 			}
@@ -122,6 +123,9 @@ func (t *Tier) prepareService(c *Change, cfg *config.Service) error {
 		} else if kept, ok := l.Listener.(*listener.QUIC); ok {
 			if kept.IDLength() != ids.ConnectionIDLen() {
 				return fmt.Errorf("connection IDs on %s cannot change their length in a reload; use fwd upgrade, or restart", key)
+			}
+			if !bytes.Equal(kept.ResetKey(), t.resetKey(c, cfg.HTTP.HTTP3, key.address)) {
+				return fmt.Errorf("the reset_key of %s cannot change in a reload; use fwd upgrade, or restart", key)
 			}
 			c.connIDs[kept] = ids
 		}
@@ -141,16 +145,17 @@ func (c *Change) openLog(path string) (*os.File, error) {
 	return file, err
 }
 
-func (t *Tier) listen(cfg *config.Config, key socketKey, ids quic.ConnectionIDGenerator) (listener.Listener, error) {
-	options := listener.Options{Address: key.address, Inherited: t.options.Inherit(key.String()), Log: t.options.Log}
+func (t *Tier) listen(c *Change, cfg *config.HTTPService, key socketKey, ids *listener.ConnectionIDs) (listener.Listener, error) {
+	options := listener.Options{Address: key.address, Inherited: t.options.Inherit(key.String()), Log: t.options.Log, Challenges: &t.challenges}
 	if options.Inherited != nil {
 		defer options.Inherited.Close()
 	}
 	// The VIP of a packet-tier service is added to the host only after the reload.
-	options.FreeBind = slices.ContainsFunc(cfg.Services, func(s config.Service) bool {
+	options.FreeBind = slices.ContainsFunc(c.cfg.Services, func(s config.Service) bool {
 		return s.HTTP == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return l.Addr == key.address.Addr() })
 	})
 	if key.protocol == config.UDP {
+		options.ResetKey, options.Alone = t.resetKey(c, cfg.HTTP3, key.address), t.options.Alone
 		return listener.ListenQUIC(options, ids)
 	}
 	return listener.ListenTCP(options)
@@ -188,22 +193,19 @@ func (t *Tier) commitServicesLocked(c *Change, policy *acl.Policy) {
 		pools[name] = t.pools[name].Under(settings)
 	}
 	for l, ids := range c.connIDs {
-		l.SetIDGenerator(ids)
+		l.SetIDs(ids)
 	}
 	for name, previous := range t.services {
-		next := c.services[name]
-		if next == nil {
+		if c.services[name] == nil {
 			t.removed = append(t.removed, previous)
 		}
-		if next == nil || next.certificates != previous.certificates {
-			previous.certificates.StopACME()
-		}
 	}
-	challenged := c.startACME()
 	for _, s := range c.services {
 		s.handler.Pools = pools
-		if s.certificates == nil {
-			s.handler.ACME = challenged
+		for _, other := range c.services {
+			if tls := other.config.HTTP.TLS; tls != nil && tls.ACME != nil {
+				s.handler.ACME = append(s.handler.ACME, other.certificates)
+			}
 		}
 		if s.logFile != nil {
 			s.log.SetFile(s.logFile)
@@ -221,4 +223,6 @@ func (t *Tier) commitServicesLocked(c *Change, policy *acl.Policy) {
 		}
 	}
 	t.services, t.listeners = c.services, c.listeners
+	t.manageACME(c.services)
+	t.noteWeaknessesLocked(time.Now())
 }

@@ -29,7 +29,7 @@ type service struct {
 }
 
 // newService does not modify previous, which may be nil.
-func newService(cfg *config.Service, previous *service, options *Options) (s *service, err error) {
+func newService(cfg *config.Service, previous *service, options certs.Options) (s *service, err error) {
 	h := cfg.HTTP
 	s = &service{config: cfg, handler: &proxy.Service{HTTPService: h, Name: cfg.Name}}
 	if previous == nil {
@@ -43,7 +43,8 @@ func newService(cfg *config.Service, previous *service, options *Options) (s *se
 	if sameTLS {
 		s.certificates = previous.certificates
 	} else if h.TLS != nil {
-		s.certificates, err = certs.New(h.TLS, options.Log.With(zap.String("service", cfg.Name)))
+		options.Log, options.Previous = options.Log.With(zap.String("service", cfg.Name)), previous.certificates
+		s.certificates, err = certs.Load(h.TLS, options)
 		if err != nil {
 			return nil, err
 		}

@@ -15,6 +15,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/pool"
@@ -33,14 +34,18 @@ type Options struct {
 	Policy func() *acl.Policy
 	// Inherit returns the socket of that name from a predecessor's Sockets, or nil.
 	Inherit func(name string) *os.File
+	// Alone reports whether no predecessor or successor can have connections. It must not wait.
+	Alone func() bool
 }
 
 // Tier runs all the HTTP services of a process. The control loop drives it with
 // Commit and Apply. Prepare runs beside the loop.
 type Tier struct {
-	options    Options
-	stop       context.CancelFunc
-	weaknesses atomic.Pointer[map[string][]admin.Reason] // by service
+	options     Options
+	stop        context.CancelFunc
+	weaknesses  atomic.Pointer[map[string][]admin.Reason] // by service
+	challenges  certs.Challenges
+	resetSecret []byte // nil until HTTP/3 needs it; only Prepare and DryRun use it
 
 	mu        sync.Mutex // guards the fields below
 	prepared  *Change
@@ -112,23 +117,17 @@ func (t *Tier) Apply(view *pool.View) {
 }
 
 func (t *Tier) maintain() {
-	now, found := time.Now(), map[string][]admin.Reason{}
-	services, listeners := t.sweep(now)
 	// Reading files may hang, so it is done without t.mu, which the control goroutine needs.
-	for name, s := range services {
+	for _, s := range t.sweep(time.Now()) {
 		if s.certificates != nil {
 			s.certificates.Reload()
 		}
-		if reasons := s.weaknesses(listeners, now); reasons != nil {
-			found[name] = reasons
-		}
 	}
-	t.weaknesses.Store(&found)
 }
 
 // sweep frees the listeners, logs and pools that have finished draining, and
-// returns the current services and listeners, whose maps never change.
-func (t *Tier) sweep(now time.Time) (map[string]*service, map[socketKey]*serviceListener) {
+// returns the current services, whose map never changes.
+func (t *Tier) sweep(now time.Time) map[string]*service {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.stopping = slices.DeleteFunc(t.stopping, func(l *serviceListener) bool { return concurrent.Poll(l.Done()) })
@@ -145,7 +144,8 @@ func (t *Tier) sweep(now time.Time) (map[string]*service, map[socketKey]*service
 			delete(t.pools, name)
 		}
 	}
-	return t.services, t.listeners
+	t.noteWeaknessesLocked(now)
+	return t.services
 }
 
 // FillStatus adds the HTTP services to status, and request counters to its pools.
@@ -186,9 +186,7 @@ func (t *Tier) Stop(handover bool) <-chan struct{} {
 		t.stopping = append(t.stopping, l)
 	}
 	t.listeners = nil
-	for _, s := range t.services {
-		s.certificates.StopACME()
-	}
+	t.manageACME(nil)
 	done, stopping := make(chan struct{}), slices.Clone(t.stopping)
 	go func() {
 		for _, l := range stopping {

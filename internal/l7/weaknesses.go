@@ -1,7 +1,6 @@
 package l7
 
 import (
-	"strings"
 	"time"
 
 	"example.com/fwd/internal/admin"
@@ -13,6 +12,16 @@ const lossMemory = 10 * time.Second
 // Weaknesses returns, by service, what was amiss at the latest maintenance. It never waits.
 func (t *Tier) Weaknesses() map[string][]admin.Reason { return *t.weaknesses.Load() }
 
+func (t *Tier) noteWeaknessesLocked(now time.Time) {
+	found := map[string][]admin.Reason{}
+	for name, s := range t.services {
+		if reasons := s.weaknesses(t.listeners, now); reasons != nil {
+			found[name] = reasons
+		}
+	}
+	t.weaknesses.Store(&found)
+}
+
 func (s *service) weaknesses(listeners map[socketKey]*serviceListener, now time.Time) (found []admin.Reason) {
 	add := func(code, format string, args ...any) { found = append(found, admin.Weakness(code, format, args...)) }
 	for _, socket := range s.sockets() {
@@ -23,17 +32,7 @@ func (s *service) weaknesses(listeners map[socketKey]*serviceListener, now time.
 		}
 	}
 	if s.certificates != nil {
-		if err := s.certificates.Err(); err != nil {
-			add("certificate", "a changed certificate is unusable, so a restart would fail: %v", err)
-		}
-		// Neither makes the service failing: an ACME server must still reach it.
-		for _, c := range s.certificates.Status() {
-			if names := strings.Join(c.Names, ", "); c.NotAfter.IsZero() {
-				add("certificate", "ACME has not issued the certificate for %s yet; if that lasts, see the log", names)
-			} else if now.After(c.NotAfter) {
-				add("certificate", "the certificate for %s has expired; renew it", names)
-			}
-		}
+		found = append(found, s.certificates.Reasons(now)...)
 	}
 	if s.log.LostSince(now.Add(-lossMemory)) {
 		add("access_log_lost", "the access log loses entries; see that its reader runs, or its disk has room")

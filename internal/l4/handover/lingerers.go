@@ -60,6 +60,16 @@ func (o *Ownership) InheritLingerers(pools *pool.Manager, store *orders.Store) (
 	return l, nil
 }
 
+// AllGone reports whether every lingerer has closed its connections. It never waits.
+func (l *Lingerers) AllGone() bool {
+	for _, one := range l.all {
+		if !concurrent.Poll(one.gone) {
+			return false
+		}
+	}
+	return true
+}
+
 // SetAccess sets the rules that the next Update passes on.
 func (l *Lingerers) SetAccess(access *Access) { l.access.Store(access) }
 

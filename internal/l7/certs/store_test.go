@@ -21,12 +21,12 @@ func TestARenewedChainIsTakenUpOnlyWhenItIsComplete(t *testing.T) {
 	}
 	ca := pki.New(t)
 	old := ca.Issue("a.test")
-	store, err := New(&config.ServerTLS{Certificates: []config.KeyPair{{CertFile: old.CertFile, KeyFile: old.KeyFile}}}, zap.NewNop())
+	store, err := Load(&config.ServerTLS{Certificates: []config.KeyPair{{CertFile: old.CertFile, KeyFile: old.KeyFile}}}, Options{Log: zap.NewNop()})
 	must(err)
 	expect := func(when string, want pki.Identity, length int) {
 		t.Helper()
 		store.Reload()
-		if got := store.index.Load().all[0]; !got.Leaf.Equal(want.Leaf) || len(got.Certificate) != length {
+		if got := store.index.Load().defaults[0]; !got.Leaf.Equal(want.Leaf) || len(got.Certificate) != length {
 			t.Errorf("%s: serial %v with a chain of %d, want %v with %d", when, got.Leaf.SerialNumber, len(got.Certificate), want.Leaf.SerialNumber, length)
 		}
 	}

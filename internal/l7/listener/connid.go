@@ -11,17 +11,32 @@ import (
 	"example.com/fwd/internal/wire/quiclb"
 )
 
-// NewIDGenerator returns a generator of QUIC connection IDs that the packet tier
-// routes to this node. Without a server ID, the IDs are marked as unroutable.
-func NewIDGenerator(settings *config.HTTP3) (quic.ConnectionIDGenerator, error) {
+// ConnectionIDs makes the QUIC connection IDs of one configuration.
+type ConnectionIDs struct {
+	quic.ConnectionIDGenerator
+	server  quiclb.ServerID
+	decoder *quiclb.Decoder // nil without a server ID
+}
+
+// NewIDGenerator returns IDs that the packet tier routes to this node. Without a
+// server ID, they are marked as unroutable.
+func NewIDGenerator(settings *config.HTTP3) (*ConnectionIDs, error) {
 	if len(settings.ServerID) == 0 {
-		return unroutableIDs{}, nil
+		return &ConnectionIDs{ConnectionIDGenerator: unroutableIDs{}}, nil
 	}
-	id, idErr := quiclb.NewServerID(settings.ServerID)
-	ids, err := quiclb.NewGenerator(quiclb.Config{
-		ID: settings.ConfigID, ServerIDLength: id.Len(), NonceLength: settings.NonceLength, Key: settings.Key,
-	}, id)
-	return ids, errors.Join(idErr, err)
+	server, idErr := quiclb.NewServerID(settings.ServerID)
+	layout := quiclb.Config{ID: settings.ConfigID, ServerIDLength: server.Len(), NonceLength: settings.NonceLength, Key: settings.Key}
+	generator, generatorErr := quiclb.NewGenerator(layout, server)
+	decoder, decoderErr := quiclb.NewDecoder(layout)
+	return &ConnectionIDs{generator, server, decoder}, errors.Join(idErr, generatorErr, decoderErr)
+}
+
+func (c *ConnectionIDs) ofAnotherServer(id []byte) bool {
+	if c.decoder == nil {
+		return false
+	}
+	server, ok := c.decoder.Decode(id, new(quiclb.Scratch))
+	return ok && server != c.server
 }
 
 type unroutableIDs struct{}
@@ -37,11 +52,11 @@ func (u unroutableIDs) GenerateConnectionID() (quic.ConnectionID, error) {
 
 // swappableIDs lets a reload replace the generator of a running quic.Transport.
 type swappableIDs struct {
-	atomic.Pointer[quic.ConnectionIDGenerator]
+	atomic.Pointer[ConnectionIDs]
 }
 
-func (r *swappableIDs) ConnectionIDLen() int { return (*r.Load()).ConnectionIDLen() }
+func (r *swappableIDs) ConnectionIDLen() int { return r.Load().ConnectionIDLen() }
 
 func (r *swappableIDs) GenerateConnectionID() (quic.ConnectionID, error) {
-	return (*r.Load()).GenerateConnectionID()
+	return r.Load().GenerateConnectionID()
 }

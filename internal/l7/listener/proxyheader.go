@@ -24,7 +24,6 @@ func proxiedAddrs(header *proxyproto.Header) (p addrPair, ok bool) {
 // stripProxyHeader returns a datagram's payload. A sender in ProxyFrom must prefix a
 // PROXY header, whose addresses are stored in from. Without one the result is nil.
 func (gen *generation) stripProxyHeader(datagram []byte, from *net.UDPAddr) []byte {
-	const longHeader = 0x80
 	if gen == nil {
 		return nil // the listener is being closed without ever having served
 	}
@@ -34,9 +33,7 @@ func (gen *generation) stripProxyHeader(datagram []byte, from *net.UDPAddr) []by
 	header, payload, err := proxyproto.ParseUDPDatagram(datagram)
 	if err == nil && len(payload) > 0 {
 		if p, ok := proxiedAddrs(header); ok {
-			if payload[0]&longHeader != 0 { // only a long-header packet can open a connection
-				storeInZone(from, p)
-			}
+			storeInZone(from, p)
 			return payload
 		}
 	}
@@ -45,10 +42,12 @@ func (gen *generation) stripProxyHeader(datagram []byte, from *net.UDPAddr) []by
 }
 
 // storeInZone appends a PROXY header's addresses to the zone of the sender's address.
-// That address is all that quic-go passes on from a connection's first datagram, and
+// That address is all that quic-go keeps of the datagram that opens a path, and
 // it must be a *net.UDPAddr. The separator is a space, which no interface name contains.
 func storeInZone(addr *net.UDPAddr, p addrPair) {
-	addr.Zone += " " + p.local.String() + " " + p.remote.String()
+	var room [128]byte // so that a datagram costs one allocation
+	zone := append(append(room[:0], addr.Zone...), ' ')
+	addr.Zone = string(p.remote.AppendTo(append(p.local.AppendTo(zone), ' ')))
 }
 
 // loadFromZone returns what storeInZone stored, and whether it stored anything.

@@ -26,7 +26,7 @@ func FuzzStripProxyHeader(f *testing.F) {
 			return
 		}
 		p, found := loadFromZone(from)
-		if len(payload) >= len(datagram) || !bytes.HasSuffix(datagram, payload) || found != (payload[0] >= 0x80) || p.local.IsValid() != p.remote.IsValid() {
+		if len(payload) >= len(datagram) || !bytes.HasSuffix(datagram, payload) || !found || p.local.IsValid() != p.remote.IsValid() {
 			t.Errorf("%q gave %q, from %q", datagram, payload, from)
 		}
 	})

@@ -31,41 +31,66 @@ type QUIC struct {
 	transport  *quic.Transport
 	listener   *quic.EarlyListener
 	ids        swappableIDs
+	resets     resetter
 	handshakes atomic.Int64
 }
 
-// generationKey is the context key for the generation in which a connection's handshake began.
-type generationKey struct{}
+// handshake is in a connection's context from its first datagram on.
+type handshake struct {
+	gen *generation
+	// end must be called before the connection closes, or else the handshake counts as failed.
+	end func()
+}
 
-// senderKey is the context key for the *net.UDPAddr of a connection's first datagram.
-type senderKey struct{}
+type handshakeKey struct{}
 
-// ListenQUIC opens the socket. Any later generator must make IDs of the same length as ids.
-func ListenQUIC(o Options, ids quic.ConnectionIDGenerator) (*QUIC, error) {
+// ListenQUIC opens the socket. Any later IDs must be of the same length as ids.
+func ListenQUIC(o Options, ids *ConnectionIDs) (*QUIC, error) {
 	socket, err := openUDP(&o)
 	if err != nil {
 		return nil, o.listenError("udp", err)
 	}
 	l := &QUIC{socket: socket}
 	l.init(o.Address, o.Log)
-	l.SetIDGenerator(ids)
+	l.SetIDs(ids)
+	l.resets = resetter{QUIC: l, key: o.ResetKey, alone: o.Alone, underWay: make(chan struct{}, maxResetsUnderWay)}
+	l.transport = &quic.Transport{
+		Conn: socket, ConnectionIDGenerator: &l.ids, ConnContext: l.beginHandshake,
+		VerifySourceAddress: func(net.Addr) bool { return l.handshakes.Load() >= maxUnvalidatedHandshakes },
+	}
+	if o.ResetKey != nil {
+		l.transport.StatelessResetKey, l.transport.Tracer = (*quic.StatelessResetKey)(o.ResetKey), &l.resets
+	}
 	socket.stripHeader = func(datagram []byte, from *net.UDPAddr) (rest []byte) {
+		// The transport has copied the key for its tokens. Only this goroutine looks at it
+		// again, and without it leaves the sending to the resetter.
+		l.transport.StatelessResetKey = nil
 		panics.Contain(func() { rest = l.current.Load().stripProxyHeader(datagram, from) })
 		return rest
-	}
-	// Stateless resets stay off, because in an upgrade they would end the other process's connections.
-	l.transport = &quic.Transport{
-		Conn: socket, ConnectionIDGenerator: &l.ids,
-		VerifySourceAddress: func(net.Addr) bool { return l.handshakes.Load() >= maxUnvalidatedHandshakes },
-		ConnContext: func(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
-			return context.WithValue(context.WithValue(ctx, senderKey{}, client.RemoteAddr), generationKey{}, l.current.Load()), nil
-		},
 	}
 	return l, nil
 }
 
-// SetIDGenerator changes how connection IDs are made from now on.
-func (l *QUIC) SetIDGenerator(ids quic.ConnectionIDGenerator) { l.ids.Store(&ids) }
+// beginHandshake sees every connection, also those that fail too early to be accepted.
+func (l *QUIC) beginHandshake(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
+	gen := l.current.Load()
+	l.handshakes.Add(1)
+	stop := context.AfterFunc(ctx, func() {
+		l.handshakes.Add(-1)
+		gen.service().CountFault(badHandshake)
+	})
+	return context.WithValue(ctx, handshakeKey{}, &handshake{gen, func() {
+		if stopped := stop(); stopped {
+			l.handshakes.Add(-1)
+		}
+	}}), nil
+}
+
+// SetIDs changes how connection IDs are made from now on.
+func (l *QUIC) SetIDs(ids *ConnectionIDs) { l.ids.Store(ids) }
+
+// ResetKey is that of the listener's options.
+func (l *QUIC) ResetKey() []byte { return l.resets.key }
 
 // IDLength is the length of this listener's connection IDs.
 func (l *QUIC) IDLength() int { return l.ids.ConnectionIDLen() }
@@ -76,7 +101,7 @@ func (l *QUIC) Serve(settings *Settings, service Service) {
 		return
 	}
 	tlsConfig := &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		c := hello.Context().Value(generationKey{}).(*generation).TLS.Clone()
+		c := hello.Context().Value(handshakeKey{}).(*handshake).gen.TLS.Clone()
 		c.NextProtos, c.GetConfigForClient = []string{http3.NextProtoH3}, nil
 		return c, nil
 	}}
@@ -127,7 +152,7 @@ func (l *QUIC) accept() {
 		if err != nil {
 			return
 		}
-		release := l.socket.track(addressOf(conn.LocalAddr()), addressOf(conn.RemoteAddr()))
+		release := l.socket.track(conn)
 		go func() {
 			defer release()
 			panics.Contain(func() { l.serve(conn) })
@@ -138,33 +163,33 @@ func (l *QUIC) accept() {
 func (l *QUIC) serve(conn *quic.Conn) {
 	closeConn := func() { _ = conn.CloseWithError(quic.ApplicationErrorCode(http3.ErrCodeNoError), "") }
 	defer closeConn()
-	gen := conn.Context().Value(generationKey{}).(*generation)
-	service := gen.service()
+	begun := conn.Context().Value(handshakeKey{}).(*handshake)
+	gen, service := begun.gen, begun.gen.service()
 	if !service.AcquireConn() {
+		begun.end() // it has been counted
 		return
 	}
 	defer service.ReleaseConn()
 	defer context.AfterFunc(l.aborted, panics.Contained(closeConn))()
-	if !l.awaitHandshake(conn) {
-		service.CountFault(badHandshake)
+	select {
+	case <-conn.HandshakeComplete():
+	case <-conn.Context().Done():
 		return
 	}
-	// Use the address that the handshake validated, even if the client migrates.
-	sender := conn.Context().Value(senderKey{}).(*net.UDPAddr)
-	info := &httpmsg.ConnInfo{
-		Remote: addressOf(sender), Local: addressOf(conn.LocalAddr()), ListenPort: l.address.Port(),
-		TLS: new(conn.ConnectionState().TLS),
-	}
-	defer info.End()
-	if p, proxied := loadFromZone(sender); p != (addrPair{}) {
-		info.Remote, info.Local = p.remote, p.local
-	} else if !proxied && httpmsg.InNetworks(gen.ProxyFrom, info.Remote.Addr()) {
+	begun.end()
+	addresses, hadHeader := originalAddrs(conn.LocalAddr(), conn.RemoteAddr())
+	if !hadHeader && httpmsg.InNetworks(gen.ProxyFrom, addresses.remote.Addr()) {
 		service.CountFault(badProxyHeader) // the datagram was read just before a reload
 		return
 	}
-	if !service.AdmitClient(info.Remote.Addr()) {
+	peer := &quicPeer{conn: conn, gen: gen}
+	if _, admitted := peer.current(); !admitted {
 		return
 	}
+	info := &httpmsg.ConnInfo{
+		Remote: addresses.remote, Local: addresses.local, ListenPort: l.address.Port(), TLS: new(conn.ConnectionState().TLS), Migrated: peer.current,
+	}
+	defer info.End()
 	server := &http3.Server{
 		Handler: streamHandler{gen, info}, MaxHeaderBytes: gen.Limits.HeaderSize, ReadHeaderTimeout: gen.Timeouts.Header, IdleTimeout: gen.IdleTimeout,
 	}
@@ -173,15 +198,4 @@ func (l *QUIC) serve(conn *quic.Conn) {
 		panics.Contain(func() { _ = server.Shutdown(conn.Context()) })
 	})()
 	_ = server.ServeQUICConn(conn) // the error only says how the client disconnected
-}
-
-func (l *QUIC) awaitHandshake(conn *quic.Conn) bool {
-	l.handshakes.Add(1)
-	defer l.handshakes.Add(-1)
-	select {
-	case <-conn.HandshakeComplete():
-		return true
-	case <-conn.Context().Done():
-		return false
-	}
 }

@@ -11,6 +11,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
+	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/sys/sockopt"
 )
 
@@ -22,6 +23,12 @@ type Options struct {
 	// FreeBind allows an address that the host does not have yet.
 	FreeBind bool
 	Log      *zap.Logger
+	// Challenges are answered even to clients that the service refuses.
+	Challenges *certs.Challenges
+	// ResetKey has 32 bytes, and makes the tokens of QUIC's stateless resets. nil: none are sent.
+	ResetKey []byte
+	// Alone reports whether no other process can have connections on the socket. It must not wait.
+	Alone func() bool
 }
 
 // network names one address family, so that a wildcard socket is not dual-stack

@@ -9,6 +9,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/rawtcp"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/http1"
@@ -20,7 +21,8 @@ const acceptRetryDelay = 100 * time.Millisecond
 // TCP serves HTTP/1.1 and HTTP/2.
 type TCP struct {
 	baseListener
-	socket *net.TCPListener
+	socket     *net.TCPListener
+	challenges *certs.Challenges
 }
 
 // ListenTCP opens the socket. Clients queue until Serve.
@@ -40,7 +42,7 @@ func ListenTCP(o Options) (*TCP, error) {
 		socket.Close()
 		return nil, o.listenError("tcp", errors.New("the inherited socket is of another kind"))
 	}
-	l := &TCP{socket: tcp}
+	l := &TCP{socket: tcp, challenges: o.Challenges}
 	l.init(o.Address, o.Log)
 	return l, nil
 }
@@ -106,6 +108,7 @@ func (l *TCP) serve(socket *net.TCPConn, gen *generation) {
 		return
 	}
 	if !gen.service().AdmitClient(c.info.Remote.Addr()) {
+		c.answerChallenge(l.challenges)
 		return
 	}
 	if !c.handshake() {

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/quic-go/quic-go"
 	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
 
@@ -32,23 +33,25 @@ type udpSocket struct {
 	// stripHeader removes any PROXY header. It returns nil to drop the datagram.
 	stripHeader   func(datagram []byte, from *net.UDPAddr) []byte
 	scratch       []ipv4.Message // ReadBatch's buffers, which have room for a PROXY header
+	batch         []ipv4.Message // what ReadBatch returned last; only its goroutine uses it
 	handedOver    atomic.Bool
 	fromConnected chan ipv4.Message
 	closing       chan struct{}
 	once          sync.Once
 
-	mu         sync.Mutex // guards clients and their fields
+	mu         sync.Mutex // guards the fields below
 	clientLeft sync.Cond
-	clients    map[addrPair]*udpClient
+	clients    map[*quic.Conn]*connectedSocket // nil values until handOver
 }
 
 type addrPair struct {
 	local, remote netip.AddrPort
 }
 
-type udpClient struct {
+// connectedSocket serves the connections of one pair of addresses after handOver.
+type connectedSocket struct {
+	*net.UDPConn
 	connections int
-	socket      *net.UDPConn // the connected socket; nil before handOver
 }
 
 func openUDP(o *Options) (*udpSocket, error) {
@@ -68,35 +71,28 @@ func openUDP(o *Options) (*udpSocket, error) {
 		return nil, errors.New("the inherited socket is of another kind")
 	}
 	s := &udpSocket{
-		UDPConn: socket, batches: ipv4.NewPacketConn(socket), clients: map[addrPair]*udpClient{},
+		UDPConn: socket, batches: ipv4.NewPacketConn(socket), clients: map[*quic.Conn]*connectedSocket{},
 		fromConnected: make(chan ipv4.Message, 64), closing: make(chan struct{}),
 	}
 	s.clientLeft.L = &s.mu
 	return s, nil
 }
 
-// track registers a connection's addresses for handOver, until release is called.
-func (s *udpSocket) track(local, remote netip.AddrPort) (release func()) {
+// track registers a connection for handOver, until release is called.
+func (s *udpSocket) track(conn *quic.Conn) (release func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	key := addrPair{local, remote}
-	client := s.clients[key]
-	if client == nil {
-		client = new(udpClient)
-		s.clients[key] = client
-	}
-	client.connections++
+	s.clients[conn] = nil
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		client.connections--
-		if client.connections > 0 {
-			return
+		if socket := s.clients[conn]; socket != nil {
+			socket.connections--
+			if socket.connections == 0 {
+				socket.Close()
+			}
 		}
-		if client.socket != nil {
-			client.socket.Close()
-		}
-		delete(s.clients, key)
+		delete(s.clients, conn)
 		s.clientLeft.Broadcast()
 	}
 }
@@ -125,13 +121,20 @@ func (s *udpSocket) handOver() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var failure error
-	for key, client := range s.clients {
-		client.socket, err = dialClient(key)
-		if err != nil {
-			failure = err
-		} else {
-			go panics.Contain(func() { s.readConnected(client.socket) })
+	sockets := map[addrPair]*connectedSocket{}
+	for conn := range s.clients {
+		key := addrPair{addressOf(conn.LocalAddr()), addressOf(conn.RemoteAddr())} // the client may have migrated
+		if sockets[key] == nil {
+			socket, err := dialClient(key)
+			if err != nil {
+				failure = err
+				continue
+			}
+			sockets[key] = &connectedSocket{UDPConn: socket}
+			go panics.Contain(func() { s.readConnected(socket) })
 		}
+		sockets[key].connections++
+		s.clients[conn] = sockets[key]
 	}
 	return errors.Join(failure, sockopt.SetRaw(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 0))
 }
@@ -182,6 +185,7 @@ func (s *udpSocket) ReadBatch(into []ipv4.Message, flags int) (kept int, err err
 			}
 		}
 	}
+	s.batch = into[:kept]
 	return kept, nil
 }
 

@@ -108,16 +108,16 @@ func (j *judge) familyReasons(s *config.Service, pools []string, f family) (reas
 		j.listeners = append(j.listeners, addressUse{l.Addr, len(pools) > 0, len(pools) > 0 && serves})
 		anyServed = anyServed || serves
 	}
-	reasons = append(reasons, j.ServiceWeaknesses[s.Name]...)
 	reasons = slices.Compact(reasons) // an address may have several ports
-	sortReasons(reasons)
 	if anyServed { // what fails is only a part: some routes, or some addresses
 		for i := range reasons {
 			reasons[i].State = admin.Degraded
 		}
 		reasons = append(j.Evidence.against(s, f), reasons...) // otherwise the cause is known already
-		sortReasons(reasons)
 	}
+	// None of these withdraws an address: ACME's authority must still reach a service without a certificate.
+	reasons = append(reasons, j.ServiceWeaknesses[s.Name]...)
+	sortReasons(reasons)
 	return reasons
 }
 

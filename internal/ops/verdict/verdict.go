@@ -27,7 +27,7 @@ const maxReasonsOfAKind = 3
 type Facts struct {
 	Pools   map[string]pool.Condition
 	Packets l4.Facts
-	// ServiceWeaknesses, by service, and Weaknesses are reasons to be degraded.
+	// ServiceWeaknesses, by service, and Weaknesses are reasons for the node to be degraded.
 	ServiceWeaknesses map[string][]admin.Reason
 	Weaknesses        []admin.Reason
 	Drained           bool

@@ -12,10 +12,20 @@ type ConnInfo struct {
 	Remote, Local netip.AddrPort // those of the PROXY header, if there was one
 	ListenPort    uint16
 	TLS           *tls.ConnectionState // nil: cleartext
+	// Migrated is set for QUIC, whose client may leave Remote. It implements Peer.
+	Migrated func() (peer netip.Addr, admitted bool)
 
 	mu      sync.Mutex // guards the fields below
 	ended   bool
 	cleanup []func()
+}
+
+// Peer returns the client's latest validated address, and whether the service has admitted it there.
+func (c *ConnInfo) Peer() (peer netip.Addr, admitted bool) {
+	if c.Migrated != nil {
+		return c.Migrated()
+	}
+	return c.Remote.Addr(), true
 }
 
 // AtEnd arranges for f to be called when the connection ends, or calls it now if it has ended.

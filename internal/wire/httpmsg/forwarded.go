@@ -38,7 +38,8 @@ type Origin struct {
 // SetForwarded sets X-Forwarded-For and the related fields. The request's own
 // values are used only if it came from a trusted proxy, and are removed otherwise.
 func SetForwarded(r *Request, conn *ConnInfo, trusted []netip.Prefix) Origin {
-	origin := Origin{Client: conn.Remote.Addr()}
+	peer, _ := conn.Peer()
+	origin := Origin{Client: peer}
 	address := origin.Client.String()
 	chain, host, port, proto := address, r.Host, strconv.Itoa(int(conn.Local.Port())), "http"
 	if conn.TLS != nil {
