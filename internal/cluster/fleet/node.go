@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -85,7 +84,7 @@ type Options struct {
 // which stands for no fleet.
 type Node struct {
 	Options
-	settings  atomic.Pointer[settings]
+	settings  atomic.Pointer[config.Fleet]
 	self      nodeMeta
 	name      string
 	tlsConfig *tls.Config
@@ -111,12 +110,6 @@ type Node struct {
 	joinErrors map[string]string
 	refusals   map[string]*refusal // by the peer's address
 	resolved   map[string][]string // by an entry of fleet.peers, the addresses that it last stood for
-}
-
-// settings are those that a reload may change.
-type settings struct {
-	*config.Fleet
-	heldSNAT, unmanagedSNAT []netip.Addr
 }
 
 // New does all that can fail. The node leaves its port alone until Start, since a
@@ -156,15 +149,14 @@ func (n *Node) Configure(cfg *config.Config) {
 	if n == nil {
 		return
 	}
-	next := &settings{Fleet: cfg.Fleet}
-	if cfg.Dataplane.ManageAddresses {
-		next.heldSNAT = cfg.Dataplane.SNAT
-	} else {
-		next.unmanagedSNAT = cfg.Dataplane.SNAT
-	}
-	n.settings.Store(next)
+	n.settings.Store(cfg.Fleet)
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	// Even the first report names the SNAT addresses, since it may be the last.
+	n.ownReport.Config, n.ownReport.SNAT, n.ownReport.UnmanagedSNAT = cfg.Fleet.Digest, cfg.Dataplane.SNAT, nil
+	if !cfg.Dataplane.ManageAddresses {
+		n.ownReport.SNAT, n.ownReport.UnmanagedSNAT = nil, cfg.Dataplane.SNAT
+	}
 	for _, p := range n.peers {
 		if p.needsResync && p.resubscribe != nil {
 			p.resubscribe()

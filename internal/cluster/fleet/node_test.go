@@ -86,6 +86,17 @@ func nodeWithPeer() (*Node, *peer) {
 	return &Node{self: nodeMeta{Run: 9}, peers: map[string]*peer{"a": p}}, p
 }
 
+func TestTheFirstReportNamesTheSNATAddresses(t *testing.T) {
+	snat := []netip.Addr{netip.MustParseAddr("192.0.2.1")}
+	for _, held := range []bool{true, false} {
+		n, _ := nodeWithPeer()
+		n.Configure(&config.Config{Fleet: &config.Fleet{}, Dataplane: config.Dataplane{SNAT: snat, ManageAddresses: held}})
+		if r := n.ownReport; !slices.Equal(r.snat(), snat) || (r.SNAT != nil) != held {
+			t.Errorf("with manage_addresses: %t the report is %+v", held, r)
+		}
+	}
+}
+
 func TestAReportCountsOnce(t *testing.T) {
 	good := report{Format: reportFormat, From: "a", Run: 7, ToRun: 9, Number: 5, Ballot: &ballot{Edition: 1, Votes: pool.Votes{4}}}
 	for name, change := range map[string]func(*report){

@@ -87,13 +87,13 @@ func (b *bidder) restart(t *testing.T) *bidder {
 	port, err := Listen(b.Port.address(), tcp, udp)
 	labtest.Check(t, err)
 	b.Close(false)
-	next := newBidder(t, port, b.settings.Load().Fleet)
+	next := newBidder(t, port, b.settings.Load())
 	next.Start()
 	return next
 }
 
 func (b *bidder) setPeers(peers ...string) {
-	fleet := *b.settings.Load().Fleet
+	fleet := *b.settings.Load()
 	fleet.Peers = peers
 	b.Configure(&config.Config{Fleet: &fleet})
 }

@@ -142,7 +142,6 @@ func (n *Node) voteLoop() {
 // collectBallots updates this node's report, and returns everybody's ballots.
 // They are complete if every member has reported.
 func (n *Node) collectBallots(own *ballot, tables uint64, now time.Time) (all *ballots, demands []acl.Demand, complete bool) {
-	settings := n.settings.Load()
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	changed := !own.equal(n.ownReport.Ballot)
@@ -150,8 +149,7 @@ func (n *Node) collectBallots(own *ballot, tables uint64, now time.Time) (all *b
 		n.ownReport.Number++
 		own.Edition, n.ownReport.Ballot = n.ownReport.Number, own
 	}
-	n.ownReport.Config, n.ownReport.Tables, n.ownReport.SNAT = settings.Digest, tables, settings.heldSNAT
-	n.ownReport.UnmanagedSNAT = settings.unmanagedSNAT
+	n.ownReport.Tables = tables
 	all, complete = &ballots{n.ownReport.Ballot, map[string]*ballot{}, map[string]*ballot{}}, n.triedAllPeers
 	for name, p := range n.peers {
 		if changed {
