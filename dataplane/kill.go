@@ -49,6 +49,7 @@ func (t *tracker) kill(r *flowrecord.Record) bool {
 		flow.Unlock()
 		return false
 	}
+	t.occupancy.noteFinalEnd(r.Slot)
 	t.killAndUnlock(&flow)
 	return true
 }

@@ -20,6 +20,7 @@ type occupancy struct {
 	maxDelta    int32
 	changes     []atomic.Uint64 // a bit for each slot whose flow became or ceased to be lasting
 	syncChanges []atomic.Uint64 // the same for the fleet; nil unless flows are shared
+	finalEnds   []atomic.Uint64 // beside syncChanges, for flowrecord.Record.EndIsFinal
 	restarted   bool
 	_           [64]byte
 	lasting     atomic.Int32 // without the workers' deltas

@@ -32,17 +32,27 @@ type replicator struct{ saver }
 // there are flows. After a restart the saved flows may have moved to other nodes, so
 // they are then restored as replicas.
 func (t *Tables) Share(restarted bool) {
-	t.occupancy.syncChanges, t.occupancy.restarted = make([]atomic.Uint64, len(t.occupancy.changes)), restarted
+	c := t.occupancy
+	c.syncChanges, c.finalEnds, c.restarted = make([]atomic.Uint64, len(c.changes)), make([]atomic.Uint64, len(c.changes)), restarted
 }
 
 func (e engineFlows) SyncChanges(visit func([]flowrecord.Record) error) error {
-	return e.changed(e.tables.occupancy.syncChanges, visit)
+	return e.changed(e.tables.occupancy.syncChanges, e.tables.occupancy.finalEnds, visit)
 }
 
 func (e engineFlows) Resync(slot uint32) { e.tables.occupancy.noteSyncChange(slot) }
 
 func (c *occupancy) noteSyncChange(slot uint32) {
 	if c.syncChanges != nil {
+		setBit(c.syncChanges, slot)
+	}
+}
+
+// noteFinalEnd is noteSyncChange for a flow that may end before flow sync next looks, and whose end
+// the other nodes must not take for an expiry.
+func (c *occupancy) noteFinalEnd(slot uint32) {
+	if c.finalEnds != nil {
+		setBit(c.finalEnds, slot)
 		setBit(c.syncChanges, slot)
 	}
 }
@@ -204,7 +214,7 @@ func (rep *replicator) adopt(flow *conntrack.Flow) {
 	}
 	*flow.Notes() &^= replica
 	rep.occupancy.replicas.Add(-1)
-	rep.occupancy.noteSyncChange(flow.Slot())
+	rep.occupancy.noteFinalEnd(flow.Slot())
 	rep.countActive(flow.Backend(), 1)
 	rep.counters.events[eventAdopted]++
 }

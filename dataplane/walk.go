@@ -58,18 +58,23 @@ func (e engineFlows) walk(steps int, wanted func(*Pipeline, uint32) bool, visit 
 }
 
 func (e engineFlows) Changes(visit func([]flowrecord.Record) error) error {
-	return e.changed(e.tables.occupancy.changes, visit)
+	return e.changed(e.tables.occupancy.changes, nil, visit)
 }
 
-func (e engineFlows) changed(slots []atomic.Uint64, visit func([]flowrecord.Record) error) error {
+func (e engineFlows) changed(slots, finalEnds []atomic.Uint64, visit func([]flowrecord.Record) error) error {
 	batch := make([]flowrecord.Record, 0, flowsPerCall)
 	for word := 0; word < len(slots); batch = batch[:0] {
 		for ; word < len(slots) && len(batch)+64 <= flowsPerCall; word++ {
 			if slots[word].Load() == 0 {
 				continue
 			}
-			for set := slots[word].Swap(0); set != 0; set &= set - 1 {
-				batch = append(batch, flowrecord.Record{Slot: uint32(word*64 + bits.TrailingZeros64(set))})
+			set, final := slots[word].Swap(0), uint64(0)
+			if finalEnds != nil {
+				final = finalEnds[word].And(^set)
+			}
+			for ; set != 0; set &= set - 1 {
+				bit := bits.TrailingZeros64(set)
+				batch = append(batch, flowrecord.Record{Slot: uint32(word*64 + bit), EndIsFinal: final>>bit&1 != 0})
 			}
 		}
 		if len(batch) == 0 {

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
@@ -125,20 +126,23 @@ func TestANodeDrainWaitsForWhatDependsOnTheNode(t *testing.T) {
 	b.awaitFlows(0, len(flows))
 	request := a.beginUpload(web, 1)
 
-	returned := make(chan string, 1)
-	go func() {
-		output, err := a.fwd.Command(t.Context(), "drain", "--node", "--wait")
-		returned <- fmt.Sprint(output, err)
-	}()
+	drain, err := a.member.Start(exec.Command(binary, "drain", "--node", "--wait", "--socket", a.fwd.Socket))
+	s.check(err)
+	awaitOutput(t, drain, "6 flows and 1 request")
 	awaitDependents := func(want admin.Dependents) {
 		want.Drained = true
 		t.Helper()
 		labtest.Eventually(t, func() error {
-			if got, err := (admin.Client{Socket: a.fwd.Socket}).Dependents(t.Context()); got != want || len(returned) > 0 {
-				return fmt.Errorf("%+v depend on the node, want %+v; returned: %t; %w", got, want, len(returned) > 0, err)
+			if got, err := (admin.Client{Socket: a.fwd.Socket}).Dependents(t.Context()); got != want {
+				return fmt.Errorf("%+v depend on the node, want %+v; %w", got, want, err)
 			}
 			return nil
 		})
+		select {
+		case <-drain.Done():
+			t.Fatalf("the command has stopped waiting:\n%s", drain.Output())
+		default:
+		}
 	}
 	a.awaitStatus("the drain", func(s admin.Status) bool { return s.Node.Drained })
 	s.routeTo(b)
@@ -152,16 +156,26 @@ func TestANodeDrainWaitsForWhatDependsOnTheNode(t *testing.T) {
 	s.expectAlive(flows[5])
 	s.abort(flows[5].Conn)
 	awaitDependents(admin.Dependents{Requests: 1})
-	_, err := io.WriteString(request, "b")
+	_, err = io.WriteString(request, "b")
 	s.check(err)
-	select {
-	case output := <-returned:
-		if !strings.Contains(output, "6 flows and 1 request") || !strings.HasSuffix(output, "this node is not ready: drained; `fwd enable --node` puts it back\n<nil>") {
-			t.Errorf("the command printed:\n%s", output)
-		}
-	case <-time.After(labtest.Timeout):
-		t.Error("the command goes on waiting")
+	if awaitExit(t, drain) != 0 || !strings.HasSuffix(drain.Output(), "this node is not ready: drained; `fwd enable --node` puts it back\n") {
+		t.Errorf("the command printed:\n%s", drain.Output())
 	}
+}
+
+func TestAFlowThatAPeerKillsNoLongerDependsOnItsSNATNode(t *testing.T) {
+	s := newSyncRig(t, site.FullNAT, site.IPv6, 2)
+	a, b := s.nodes[0], s.nodes[1]
+	a.join()
+	b.join()
+	flows := s.openMany("tcp", 2)
+	b.awaitFlows(0, len(flows))
+	s.routeTo(b)
+	s.expectAlive(flows...)
+	b.awaitStatus("that it has told of both", func(s admin.Status) bool { return s.Fleet.NoticesOut >= 2 })
+	b.command("flows", "--kill", "--service", "tcp-echo")
+	a.awaitFlows(0, 0)
+	b.awaitFlows(0, 0)
 }
 
 func TestAQuietFlowDependsOnItsNodeOnlyUntilAPeerHasACopy(t *testing.T) {

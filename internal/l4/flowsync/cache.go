@@ -45,7 +45,9 @@ func (e *cacheEntry) update(messages []flowrecord.SyncMessage, r *flowrecord.Rec
 	*e = cacheEntry{r.Key, next}
 	same := was.role != roleNone && r.State != 0 && was.key == r.Key
 	switch {
-	case same && !r.State.Open():
+	case !r.State.Open() && (same || r.EndIsFinal && was.role == roleNone): // a replica may come, be adopted and close in one round
+		return append(messages, endMessage(flowrecord.SyncClose, r.Key))
+	case r.EndIsFinal && was.role != roleNone && r.State == 0:
 		return append(messages, endMessage(flowrecord.SyncClose, was.key))
 	case was.role >= roleOwned && (!same || next == roleNone):
 		messages = append(messages, endMessage(flowrecord.SyncDelete, was.key))

@@ -184,6 +184,14 @@ func TestMessagesOverAFlowsLife(t *testing.T) {
 		step(0, false, false)
 		step(conntrack.Established, true, false)
 		step(conntrack.Closed, false, false, flowrecord.SyncClose)
+		step(conntrack.Closed, false, false) // a short flow, of which no peer has heard
+
+		flow.EndIsFinal = true
+		step(conntrack.Closed, false, false, flowrecord.SyncClose)
+		step(conntrack.Established, true, false)
+		step(0, false, false, flowrecord.SyncClose)
+		step(conntrack.Established, false, false, flowrecord.SyncNew)
+		step(0, false, false, flowrecord.SyncClose)
 	})
 }
 

@@ -20,6 +20,9 @@ type Record struct {
 	Mode        snapshot.ForwardingMode
 	// Replica marks another node's flow, and ForeignSNAT a flow with another node's SNAT address.
 	Replica, ForeignSNAT bool
+	// EndIsFinal is set only by SyncChanges, if since its last visit the slot's flow was adopted or
+	// was killed by order. If that flow is closed or gone, its connection has ended for every node.
+	EndIsFinal bool
 }
 
 // RestoreStats counts what became of the records that a table was given.
