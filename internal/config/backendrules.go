@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 )
 
 // backendRules is what the rest of the file demands of a pool's backends. The pool keeps it for
@@ -21,6 +22,9 @@ type backendRules struct {
 // Refusal says why the file could not list b in this pool, or is empty.
 func (p *Pool) Refusal(b Backend) string {
 	r := cmp.Or(p.rules, &backendRules{usage: new(poolUsage)})
+	if strings.EqualFold(b.endpoint().host, "localhost") { // it is loopback everywhere (RFC 6761, section 6.3)
+		b.Addr, b.Host = netip.AddrFrom4([4]byte{127, 0, 0, 1}), ""
+	}
 	if cause, remedy := unforwardableReason(b.Addr); b.Host == "" && cause != "" && !r.scope.allows(b.Addr) {
 		return fmt.Sprintf("backend %s %s; %s", quote(b.Name), cause, remedy)
 	}

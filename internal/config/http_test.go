@@ -37,6 +37,8 @@ func TestHTTPSharesAPoolWithPackets(t *testing.T) {
 	assertEqual(t, *cfg.Pools[0].Tunnels, TunnelUse{WithIPv4: true})
 	assertErrors(t, []errorCase{
 		{withBackends("127.0.0.1:81") + web, 5, "loopback"},
+		{withBackends("localhost:81") + web, 5, "loopback"},
+		{"pools: {a: {backends: [LocalHost:81]}}\nservices: {a: {mode: http, listen: 0.0.0.0:81, pool: a}}", 1, "go round for ever"},
 		{smallest + "  http: {mode: http, listen: 192.0.2.10:80, pool: web}", 11, "already listens"},
 		{withService("routes: [{respond: {}}]"), 11, "no effect unless the mode is http"},
 		{withPool("http: {hedge: p95}"), 6, "no http service uses"},

@@ -32,6 +32,7 @@ type Route struct {
 	Redirect *Redirect
 	Respond  *Respond
 
+	RawPath         bool   `diff:"forward_path,hide"` // the path goes on as the client spelt it
 	RewritePrefix   string // empty: none
 	RewriteHost     string // empty: none
 	RequestHeaders  HeaderChanges
@@ -86,6 +87,7 @@ type HeaderChanges struct {
 
 var (
 	routeActions      = []string{"pool", "split", "redirect", "respond"}
+	forwardPathType   = enumType("normalized", "raw")
 	headerChangesType = mappingOf(headerChangeKeys).definedAs("header_changes")
 )
 
@@ -96,6 +98,7 @@ var routeKeys = keyList{
 	{Name: "redirect", Type: mappingOf(redirectKeys), Help: "Send the client elsewhere."},
 	{Name: "respond", Type: mappingOf(respondKeys), Help: "Give a fixed response."},
 	{Name: "name", Type: scalarType, Help: "For the access log. The default is the route's number."},
+	{Name: "forward_path", Type: forwardPathType, Help: "Replaces the service's forward_path."},
 	{Name: "rewrite_prefix", Type: textType.matching("^/"), Help: "Replaces the matched prefix."},
 	{Name: "rewrite_host", Type: textType, Help: "Replaces the host."},
 	{Name: "request_headers", Type: headerChangesType, Help: "Changes to a request's fields."},
@@ -139,11 +142,12 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 		d.addf(items[maxRoutes].line, "there are %d routes; the limit is %d, so remove some", len(items), maxRoutes)
 		return
 	}
+	rawPath := s.get("forward_path").choice() == "raw"
 	catchAll := 0 // the line of a route that matches every request
 	for i, item := range items {
 		before := d.errorCount
 		item.key = "route " + strconv.Itoa(i+1)
-		r := d.route(service, item.section())
+		r := d.route(service, item.section(), rawPath)
 		r.Name = cmp.Or(r.Name, strconv.Itoa(i+1))
 		if catchAll != 0 {
 			d.addf(item.line, "%s is never reached, since the one on line %d matches every request; move that to the end", item.key, catchAll)
@@ -160,7 +164,7 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 	}
 	if pool.isSet() {
 		service.Pool = service.readPoolRef(pool)
-		h.Routes = append(h.Routes, Route{Name: defaultRoute, Pools: []WeightedPool{{service.Pool, 1}}, ResponseTimeout: h.Timeouts.Response})
+		h.Routes = append(h.Routes, Route{Name: defaultRoute, Pools: []WeightedPool{{service.Pool, 1}}, RawPath: rawPath, ResponseTimeout: h.Timeouts.Response})
 	}
 }
 
@@ -171,7 +175,7 @@ func (service *draftService) readPoolRef(f field) string {
 	return name
 }
 
-func (d *decoder) route(service *draftService, s section) Route {
+func (d *decoder) route(service *draftService, s section, rawPath bool) Route {
 	r := Route{Match: d.match(s.get("match").section()), ResponseHeaders: headerChanges(s.get("response_headers"))}
 	r.Name, _ = s.get("name").scalar("a name for the access log")
 	switch action := s.exactlyOne(routeActions...); action.key {
@@ -182,17 +186,21 @@ func (d *decoder) route(service *draftService, s section) Route {
 	case "redirect":
 		r.Redirect = redirect(action.section())
 		if !strings.Contains(r.Redirect.To, "{path}") {
-			s.forbid("unless the redirect's to has {path}", "rewrite_prefix")
+			s.forbid("unless the redirect's to has {path}", "rewrite_prefix", "forward_path")
 		}
 	case "respond":
 		r.Respond = respond(action.section())
-		s.forbid("with respond", "rewrite_prefix")
+		s.forbid("with respond", "rewrite_prefix", "forward_path")
 	}
 	if r.Redirect != nil || r.Respond != nil {
 		s.forbid("on a route that reaches no backend", "rewrite_host", "request_headers", "response_timeout")
 	}
 	if !s.get("match").get("prefix").isSet() {
 		s.forbid("unless the route matches a prefix", "rewrite_prefix")
+	}
+	r.RawPath = rawPath
+	if own := s.get("forward_path"); own.isSet() {
+		r.RawPath = own.choice() == "raw"
 	}
 	r.RewritePrefix, r.RewriteHost = routePath(s.get("rewrite_prefix")), hostHeader(s.get("rewrite_host"))
 	r.RequestHeaders = headerChanges(s.get("request_headers"))

@@ -59,6 +59,7 @@ var httpServiceKeys = keyList{
 	{Name: "http3", Type: boolOrMappingOf(http3Keys), Default: false, Help: "http: also serve QUIC. true, or the layout of connection IDs for packet nodes."},
 	{Name: "accept_proxy_protocol", Type: listOf(textType), Help: "http: networks whose connections must begin with a PROXY header."},
 	{Name: "trusted_proxies", Type: listOf(textType), Help: "http: networks whose forwarding fields are believed."},
+	{Name: "forward_path", Type: forwardPathType, Default: "normalized", Help: "http: raw passes the path on as the client spelt it, as signed URLs need."},
 	{Name: "request_headers", Type: headerChangesType, Help: "Changes to a request's fields."},
 	{Name: "response_headers", Type: headerChangesType, Help: "Changes to a response's fields."},
 	{Name: "timeouts", Type: mappingOf(httpTimeoutKeys), Help: "http: the waits of a request."},

@@ -80,6 +80,42 @@ func TestRoutesChangeRequestsAndResponses(t *testing.T) {
 	expect(t, "the redirect", fmt.Sprint(got.status, got.header.Get("Location")), "308https://a.test/new/x?y={host}")
 }
 
+func TestARawPathPassesUnlessItCouldTakeAnotherRoute(t *testing.T) {
+	const routes = `forward_path: raw, routes: [{match: {prefix: /admin}, respond: {status: 403}}, ` +
+		`{match: {prefix: /tidy}, pool: app, forward_path: normalized}, {match: {prefix: /v1}, pool: app, rewrite_prefix: /public}, ` +
+		`{match: {prefix: /old}, redirect: {to: "{path}"}, rewrite_prefix: /}]`
+	eachVersionPair(t, routes, mirror, func(t *testing.T, _ *fixture, c client, _ int) {
+		get := func(target string) result {
+			request := c.request(http.MethodGet, "/", nil)
+			request.URL.Opaque = "//" + request.URL.Host + target // as it is, even with a backslash
+			return c.send(request)
+		}
+		for _, path := range []string{"/bucket//key", "/a%7Eb", "/a%2fb", "/300x/https://example.com/a.jpg", "//a/b?c//d", "/a/./b/../c", `/a\b`} {
+			expect(t, "the target", get(path).mirrored(t).Target, path)
+		}
+		expect(t, "a route's own choice", get("/tidy//a%7E").mirrored(t).Target, "/tidy/a~")
+		expect(t, "a new prefix", get("/v1//a%7E").mirrored(t).Target, "/public//a%7E")
+		for path, want := range map[string]string{"/old/a//%7E": "/a//%7E", "/old//other.test": "/other.test", `/old/\other.test`: "/other.test"} {
+			expect(t, "the redirect of "+path, get(path).header.Get("Location"), want)
+		}
+		for _, path := range []string{
+			"/%61dmin", "//admin", "/a/../admin", "/admin/../a", "/%61dmin/../a", "//admin/../a", "/a/../admin//../b",
+			`/admin\a`, "//host/admin", "/v1/../v1/a", "/a/..%2Fadmin",
+		} {
+			expect(t, "the status of "+path, get(path).status, http.StatusBadRequest)
+		}
+	})
+}
+
+func TestOneRouteMayForwardRawPaths(t *testing.T) {
+	t.Parallel()
+	backend := strings.Replace(server(t, mirror), "127.0.0.1", "localhost", 1)
+	c := newFixture(t).serve("", "routes: [{match: {prefix: /s3}, pool: app, forward_path: raw}]", backend).client(1)
+	for path, want := range map[string]string{"/s3//a": "/s3//a", "/b//a": "/b/a", "/s3/../a": "/a"} {
+		expect(t, "the target for "+path, c.get(path).mirrored(t).Target, want)
+	}
+}
+
 func TestSplitsFollowWeightsAndSessions(t *testing.T) {
 	t.Parallel()
 	r := newFixture(t)

@@ -19,7 +19,8 @@ var (
 	rateLimited = &dispatch.Fault{Status: http.StatusTooManyRequests, Cause: "rate_limited"}
 	noRoute     = &dispatch.Fault{Status: http.StatusNotFound, Cause: "no_route"}
 
-	errBodyTooLarge = &httpmsg.Malformed{Status: http.StatusRequestEntityTooLarge, Reason: "the body is too large"}
+	errAmbiguousPath = httpmsg.BadRequest("the path as sent and the normalised path lead to different places")
+	errBodyTooLarge  = &httpmsg.Malformed{Status: http.StatusRequestEntityTooLarge, Reason: "the body is too large"}
 )
 
 // request is the state of one request, from its head to its access log entry.
@@ -81,6 +82,8 @@ func (r *request) serve(ctx context.Context) error {
 	switch {
 	case r.route == nil:
 		return r.reject(noRoute)
+	case r.route.RawPath && r.input.ambiguous(s.Routes, r.route):
+		return r.reject(dispatch.Malformed(errAmbiguousPath))
 	case r.route.Respond != nil:
 		return r.respond(r.route.Respond.Status, r.route.Respond.Body)
 	case r.route.Redirect != nil:

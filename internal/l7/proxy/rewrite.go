@@ -7,12 +7,20 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// rewritePath returns the normalised path, with the route's rewrite_prefix applied.
+// rewritePath returns the path that a route passes on.
 func rewritePath(r *config.Route, in *matchInput) string {
-	if r.RewritePrefix == "" {
-		return in.path
+	if r.RawPath {
+		return replacePrefix(r, in.sent)
 	}
-	rest := in.path[len(strings.TrimSuffix(r.Match.Prefix, "/")):]
+	return replacePrefix(r, in.path)
+}
+
+// replacePrefix applies a route's rewrite_prefix to a path that the route matches.
+func replacePrefix(r *config.Route, path string) string {
+	if r.RewritePrefix == "" {
+		return path
+	}
+	rest := path[len(strings.TrimSuffix(r.Match.Prefix, "/")):]
 	if strings.HasPrefix(rest, "/") {
 		return strings.TrimSuffix(r.RewritePrefix, "/") + rest
 	}
@@ -25,9 +33,9 @@ func redirectLocation(r *config.Route, in *matchInput) string {
 		path = "/"
 	}
 	to := strings.NewReplacer("{host}", in.host, "{path}", path, "{query}", in.query).Replace(r.Redirect.To)
-	// A browser would read //name as another host, which would be an open redirect.
-	if strings.HasPrefix(to, "//") {
-		to = "/" + strings.TrimLeft(to, "/")
+	// A browser would read //name and /\name as another host, which would be an open redirect.
+	if strings.HasPrefix(to, "/") {
+		to = "/" + strings.TrimLeft(to, `/\`)
 	}
 	return to
 }

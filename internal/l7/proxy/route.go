@@ -17,6 +17,7 @@ import (
 type matchInput struct {
 	host   string // lower case, without port or final dot
 	path   string // normalised
+	sent   string // the path as sent
 	query  string // as sent, with its question mark
 	method string
 	header httpmsg.Header
@@ -32,6 +33,7 @@ func newMatchInput(r *httpmsg.Request, client netip.Addr) (in matchInput, err er
 	if i := strings.IndexByte(r.Target, '?'); i >= 0 {
 		in.path, in.query = r.Target[:i], r.Target[i:]
 	}
+	in.sent = in.path
 	if in.path != "*" {
 		in.path, err = httpmsg.NormalizePath(in.path)
 	}
@@ -46,6 +48,23 @@ func findRoute(routes []config.Route, in *matchInput) *config.Route {
 		}
 	}
 	return nil
+}
+
+// ambiguous reports whether the path as sent could mean something to a backend that route
+// does not stand for. That would carry a request past another route, such as one that refuses it.
+func (in *matchInput) ambiguous(routes []config.Route, route *config.Route) bool {
+	if in.sent == in.path {
+		return false
+	}
+	other := *in
+	for _, other.path = range httpmsg.PathReadings(in.sent) {
+		if findRoute(routes, &other) != route {
+			return true
+		}
+	}
+	// Dot segments must not lead out of a new prefix.
+	rewritten, _ := httpmsg.NormalizePath(replacePrefix(route, in.sent))
+	return rewritten != replacePrefix(route, in.path)
 }
 
 func (in *matchInput) matches(m *config.Match) bool {

@@ -2,7 +2,7 @@ package httpmsg
 
 import (
 	"errors"
-	"path"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -24,19 +24,68 @@ func NormalizePath(raw string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	directory := false
 	for segment := range strings.SplitSeq(escaped, "/") {
-		directory = segment == "" || segment == "." || segment == ".."
-		if !directory && hasHiddenDotSegment(segment) {
+		if !isDotSegment(segment) && hasHiddenDotSegment(segment) {
 			return "", errHiddenDotSegment
 		}
 	}
-	clean := path.Clean(escaped)
-	if directory && clean != "/" {
-		clean += "/"
-	}
-	return clean, nil
+	return resolveDots(mergeSlashes(escaped)), nil
 }
+
+// PathReadings returns what a backend may take a path for that NormalizePath has accepted,
+// beginning with the path itself. Backends take any of the steps of normalising, in any
+// order. Some also read a backslash as a slash, or //name as a host.
+func PathReadings(raw string) []string {
+	steps := [...]func(string) string{
+		func(path string) string { path, _ = normalizeEscapes(path); return path },
+		func(path string) string { return strings.ReplaceAll(path, `\`, "/") },
+		mergeSlashes, resolveDots,
+	}
+	readings := []string{raw}
+	if rest := strings.TrimLeft(raw, `/\`); len(raw)-len(rest) > 1 {
+		if hostEnd := strings.IndexAny(rest, `/\`); hostEnd >= 0 {
+			readings = append(readings, "/"+rest[hostEnd+1:])
+		}
+	}
+	for i := 0; i < len(readings); i++ {
+		for _, step := range steps {
+			if next := step(readings[i]); !slices.Contains(readings, next) {
+				readings = append(readings, next)
+			}
+		}
+	}
+	return readings
+}
+
+func mergeSlashes(path string) string {
+	for strings.Contains(path, "//") {
+		path = strings.ReplaceAll(path, "//", "/")
+	}
+	return path
+}
+
+// resolveDots follows RFC 3986, section 5.2.4, for which an empty segment is one too.
+func resolveDots(path string) string {
+	if !strings.Contains(path, "/.") {
+		return path
+	}
+	var kept []string
+	directory := false
+	for segment := range strings.SplitSeq(path[1:], "/") {
+		directory = isDotSegment(segment)
+		if !directory {
+			kept = append(kept, segment)
+		} else if segment == ".." && len(kept) > 0 {
+			kept = kept[:len(kept)-1]
+		}
+	}
+	if directory {
+		kept = append(kept, "")
+	}
+	return "/" + strings.Join(kept, "/")
+}
+
+func isDotSegment(segment string) bool { return segment == "." || segment == ".." }
 
 func isNormalPath(path string) bool {
 	for i := 1; i < len(path); i++ {
@@ -85,7 +134,7 @@ var unescapeSeparators = strings.NewReplacer("%2F", "/", "%5C", "/", "%3B", ";")
 func hasHiddenDotSegment(segment string) bool {
 	for piece := range strings.SplitSeq(unescapeSeparators.Replace(segment), "/") {
 		piece, _, _ = strings.Cut(piece, ";")
-		if piece == "." || piece == ".." {
+		if isDotSegment(piece) {
 			return true
 		}
 	}

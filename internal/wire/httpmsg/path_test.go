@@ -36,6 +36,9 @@ func FuzzNormalizePath(f *testing.F) {
 		if twice, err := NormalizePath(once); twice != once {
 			t.Errorf("%q became %q, and then %q, %v", rest, once, twice, err)
 		}
+		if readings := PathReadings("/" + rest); !slices.Contains(readings, once) || len(readings) > 200 {
+			t.Errorf("%q became %q, but has the readings %q", rest, once, readings)
+		}
 		decoded, err := url.PathUnescape(once)
 		segments := strings.FieldsFunc(decoded, func(c rune) bool { return c == '/' || c == '\\' })
 		if err != nil || slices.Contains(segments, "..") || slices.Contains(segments, ".") {
