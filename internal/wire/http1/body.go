@@ -17,6 +17,8 @@ import (
 // exceed that of the content.
 const maxExtensionBytes = 16 << 10
 
+const maxChunkDigits = 16
+
 var errChunk = httpmsg.BadRequest("a chunk is malformed")
 
 func (r *Reader) newBody(h hopByHop) httpmsg.Body {
@@ -91,9 +93,14 @@ func (b *chunkedBody) nextChunk() error {
 	if extended { // RFC 9112, section 7.1.1
 		digits = strings.TrimRight(digits, " \t")
 	}
+	if b.from.tolerant {
+		digits = b.from.repairChunkSize(digits)
+	}
 	size, err := strconv.ParseUint(digits, 16, 62)
-	b.extensionExcess = max(0, b.extensionExcess+int64(len(line)-len(digits))-int64(size))
-	if err != nil || len(digits) > 16 || b.extensionExcess > maxExtensionBytes || !httpguts.ValidHeaderFieldValue(extension) {
+	if !b.from.tolerant { // a backend may pad each small chunk of a long stream
+		b.extensionExcess = max(0, b.extensionExcess+int64(len(line)-len(digits))-int64(size))
+	}
+	if err != nil || len(digits) > maxChunkDigits || b.extensionExcess > maxExtensionBytes || !httpguts.ValidHeaderFieldValue(extension) {
 		return errChunk
 	}
 	b.left = int64(size)
@@ -102,7 +109,7 @@ func (b *chunkedBody) nextChunk() error {
 	}
 	text, lines, err := b.from.readBlock()
 	if err == nil && lines > 0 {
-		b.trailer, _, err = parseFields(text, lines)
+		b.trailer, _, err = b.from.parseOrRepair(text, lines)
 		b.trailer = dropConnectionFields(b.trailer, b.connectionFields)
 	}
 	if err != nil {
@@ -119,8 +126,10 @@ func (b *chunkedBody) readLine() (string, error) {
 		return "", unexpectedEOF(err)
 	}
 	line, ok := bytes.CutSuffix(raw, []byte("\r\n"))
-	if !ok {
+	if !ok && !b.from.tolerant {
 		return "", errBareLF
+	} else if !ok {
+		line, b.from.repaired = raw[:len(raw)-1], true
 	}
 	return string(line), nil
 }
@@ -133,7 +142,7 @@ func (b *chunkedBody) Ready() bool {
 	if b.left > 0 {
 		return len(buffered) > 0
 	}
-	line, rest, _ := bytes.Cut(bytes.TrimPrefix(buffered, []byte("\r\n")), []byte("\n"))
+	line, rest, _ := bytes.Cut(bytes.TrimLeft(buffered, "\r\n \t"), []byte("\n"))
 	if bytes.HasPrefix(line, []byte("0")) { // this may be the last chunk, which a trailer could follow
 		return bytes.HasPrefix(rest, []byte("\r\n"))
 	}

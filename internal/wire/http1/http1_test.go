@@ -2,10 +2,11 @@ package http1
 
 import (
 	"bufio"
-	"bytes"
 	"errors"
 	"io"
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -136,21 +137,87 @@ func TestRequestsAreWrittenInOneForm(t *testing.T) {
 	}
 }
 
+const (
+	okLine    = "HTTP/1.1 200 OK\r\n"
+	okWhole   = okLine + "Content-Length: 2\r\n\r\nok"
+	okChunks  = okLine + "Transfer-Encoding: chunked\r\n\r\n"
+	okChunked = okChunks + "2\r\nok\r\n0\r\n\r\n"
+	emptyBody = "Content-Length: 0\r\n\r\n"
+	toUpgrade = "Connection: Upgrade\r\nUpgrade: websocket\r\n"
+)
+
+// Each response is followed by what it becomes.
+var soundResponses = map[string]string{
+	"HTTP/1.2 200 Fine\r\n" + toUpgrade + emptyBody:  "HTTP/1.1 200 Fine\r\n" + emptyBody,
+	"HTTP/1.1 426\r\n" + toUpgrade + emptyBody:       "HTTP/1.1 426 Upgrade Required\r\n" + toUpgrade + emptyBody,
+	"HTTP/1.0 404 No\r\n\r\nx":                       "HTTP/1.1 404 No\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n",
+	"HTTP/1.1 304 Same\r\nContent-Length: 7\r\n\r\n": "HTTP/1.1 304 Same\r\nContent-Length: 7\r\n\r\n",
+
+	okChunks + "0002;x\r\nok\r\n0\r\nA: b\r\n\r\n": okChunks + "2\r\nok\r\n0\r\nA: b\r\n\r\n",
+}
+
+var repairedResponses = map[string]string{
+	"HTTP/1.1 200 OK\nContent-Length: 2\n\nok": okWhole,
+	"\r\n" + okWhole:                                                      okWhole,
+	okLine + "Content-Length: 2\r\n\nok":                                  okWhole,
+	okLine + "Content-Length: 2\r\nContent-Length: 2\r\n\r\nok":           okWhole,
+	okLine + "Content-Length: 2, 2\r\n\r\nok":                             okWhole,
+	okLine + "Content-Length : 2\r\n\r\nok":                               okWhole,
+	okLine + "Content-Length:\r\n 2\r\n\r\nok":                            okWhole,
+	okLine + "Transfer-Encoding: identity\r\nContent-Length: 2\r\n\r\nok": okWhole,
+	okLine + "Content-Length: 9\r\n" + okChunked[len(okLine):]:            okChunked,
+	"HTTP/1.0" + okChunked[len("HTTP/1.1"):]:                              okChunked,
+	okChunks + "2\nok\n0\n\n":                                             okChunked,
+	okChunks + "2  \r\nok\r\n 0\t\r\n\r\n":                                okChunked,
+	okChunks + "00000000000000000002\r\nok\r\n0\r\n\r\n":                  okChunked,
+
+	okChunks + "0\r\nA: b\r\n c\r\n\r\n":           okChunks + "0\r\nA: b c\r\n\r\n",
+	okLine + "A: b\n\tc\x01d\r\n" + emptyBody:      okLine + "A: b c d\r\n" + emptyBody,
+	"HTTP/1.1 204 OK\r\nContent-Length: 2\r\n\r\n": "HTTP/1.1 204 OK\r\n\r\n",
+}
+
+var brokenResponses = []string{
+	okLine + "Content-Length: 2\r\nContent-Length: 3\r\n\r\nok",
+	okLine + "Content-Length:\r\n\r\nok",
+	okLine + "Content-Length: -2\r\n\r\nok",
+	okLine + "Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n",
+	okLine + "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
+	okLine + "A: b\rC: d\r\n" + emptyBody,
+	okLine + "A: \x00\r\n" + emptyBody,
+	okLine + " A: b\r\n" + emptyBody,
+	okLine + "no colon\r\n" + emptyBody,
+	"HTTP/1.1 200 O\rK\r\n" + emptyBody,
+	okChunks + "2 2\r\nok\r\n0\r\n\r\n",
+	okChunks + "1\r\nok\r\n0\r\n\r\n",
+	okChunks + " \r\n\r\n",
+	okChunks + "2\nok\n",
+}
+
+// reencodeResponse reads a response to a GET and writes it again.
+func reencodeResponse(from io.Reader) (res *httpmsg.Response, written string, repaired bool, err error) {
+	reader := NewReader(from, 16<<10)
+	res, _, err = reader.ReadResponse(&httpmsg.Request{Method: http.MethodGet})
+	if err != nil {
+		return nil, "", false, err
+	}
+	var out strings.Builder
+	w := NewWriter(&out)
+	w.WriteResponseHead(res, http.MethodGet, Version11, true)
+	err = errors.Join(httpmsg.CopyBody(w, res.Body))
+	return res, out.String(), reader.Repaired(), err
+}
+
 func TestResponsesAreWrittenInOneForm(t *testing.T) {
-	const upgrade, end = "Connection: Upgrade\r\nUpgrade: websocket\r\n", "Content-Length: 0\r\n\r\n"
-	for text, want := range map[string]string{
-		"HTTP/1.2 200 Fine\r\n" + upgrade: "HTTP/1.1 200 OK\r\n",
-		"HTTP/1.1 426 No\r\n" + upgrade:   "HTTP/1.1 426 Upgrade Required\r\n" + upgrade,
-	} {
-		res, _, err := NewReader(strings.NewReader(text+end), 1024).ReadResponse(&httpmsg.Request{Method: http.MethodGet})
-		if err != nil {
-			t.Fatalf("%q gave %v", text, err)
+	for wantRepair, responses := range map[bool]map[string]string{false: soundResponses, true: repairedResponses} {
+		for text, want := range responses {
+			if _, got, repaired, err := reencodeResponse(strings.NewReader(text)); got != want || repaired != wantRepair || err != nil {
+				t.Errorf("%q became %q, %v, and repaired is %t; want %q", text, got, err, repaired, want)
+			}
 		}
-		var out strings.Builder
-		w := NewWriter(&out)
-		w.WriteResponseHead(res, http.MethodGet, Version11, true)
-		if err := w.End(nil); err != nil || out.String() != want+end {
-			t.Errorf("%q became %q, %v", text, out.String(), err)
+	}
+	for _, text := range brokenResponses {
+		if _, got, _, err := reencodeResponse(strings.NewReader(text)); err == nil {
+			t.Errorf("%q was passed on as %q", text, got)
 		}
 	}
 }
@@ -191,30 +258,37 @@ func FuzzRequest(f *testing.F) {
 	})
 }
 
+// Whatever is passed on needs no repair, and another parser reads it as the same single
+// response. If that parser can read the original too, it finds the same body there.
 func FuzzResponse(f *testing.F) {
-	f.Add("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok")
-	f.Add("HTTP/1.1 200\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nA: b\r\n\r\n")
-	f.Add("HTTP/1.0 404 No\r\n\r\nuntil the end")
-	f.Add("HTTP/1.1 304 Same\r\nContent-Length: 7\r\n\r\n")
+	for _, text := range slices.Concat(slices.Collect(maps.Keys(soundResponses)), slices.Collect(maps.Keys(repairedResponses)), brokenResponses) {
+		f.Add(text)
+	}
 	f.Fuzz(func(t *testing.T, text string) {
-		ours, _, err := NewReader(strings.NewReader(text), 16<<10).ReadResponse(&httpmsg.Request{Method: http.MethodGet})
-		if err != nil || ours.Status < http.StatusOK || ours.Header.Get("Trailer") != "" {
+		ours, written, repaired, err := reencodeResponse(strings.NewReader(text))
+		if err != nil || ours.Status < http.StatusOK || ours.Header.Get("Trailer") != "" { // net/http rejects some trailer names
 			return
 		}
-		var written bytes.Buffer
-		w := NewWriter(&written)
-		w.WriteResponseHead(ours, http.MethodGet, Version11, true)
-		if errors.Join(httpmsg.CopyBody(w, ours.Body)) != nil {
-			return
+		if _, again, repairedAgain, err := reencodeResponse(strings.NewReader(written)); repairedAgain || err == nil && again != written && ours.Length >= 0 {
+			t.Errorf("%q became %q, and then %q", text, written, again)
 		}
-		wire := bufio.NewReaderSize(&written, 64<<10)
-		theirs, err := http.ReadResponse(wire, nil)
-		if err == nil {
-			defer theirs.Body.Close()
-			_, err = io.Copy(io.Discard, theirs.Body)
+		status, body, rest, err := readWithNetHTTP(written)
+		if err != nil || rest > 0 || status != ours.Status {
+			t.Errorf("net/http reads what became of %q as %d %q and %d more bytes, %v", text, status, body, rest, err)
 		}
-		if err != nil || wire.Buffered() > 0 || theirs.StatusCode != ours.Status {
-			t.Errorf("net/http reads what became of %q as %+v, %v", text, theirs, err)
+		if _, original, _, err := readWithNetHTTP(text); err == nil && !repaired && original != body {
+			t.Errorf("net/http finds %q in %q, but %q was passed on", original, text, body)
 		}
 	})
+}
+
+func readWithNetHTTP(text string) (status int, body string, rest int, err error) {
+	wire := bufio.NewReaderSize(strings.NewReader(text), len(text)+4096)
+	res, err := http.ReadResponse(wire, nil)
+	if err != nil {
+		return 0, "", 0, err
+	}
+	defer res.Body.Close()
+	content, err := io.ReadAll(res.Body)
+	return res.StatusCode, string(content), wire.Buffered(), err
 }

@@ -16,10 +16,12 @@ const (
 	Version10 = "HTTP/1.0"
 )
 
+// maxEmptyLines may come before a message.
+const maxEmptyLines = 4
+
 // AwaitRequest waits for a request's first byte. It skips a few empty lines, which
 // do not begin a request (RFC 9112, section 2.2).
 func (r *Reader) AwaitRequest() error {
-	const maxEmptyLines = 4
 	for skipped := 0; ; skipped++ {
 		if next, err := r.Peek(1); err != nil || next[0] != '\r' || skipped == maxEmptyLines {
 			return err
@@ -115,9 +117,15 @@ func rewriteAbsoluteForm(req *httpmsg.Request) *httpmsg.Malformed {
 	return nil
 }
 
-// ReadResponse reads the head of an interim or final response to req.
+// ReadResponse reads the head of an interim or final response to req. It repairs what it
+// can, here and in the body, so keepAlive holds only unless Repaired is true at the body's end.
 func (r *Reader) ReadResponse(req *httpmsg.Request) (res *httpmsg.Response, keepAlive bool, err error) {
+	r.tolerant = true
 	text, lines, err := r.readBlock()
+	for skipped := 0; err == nil && lines == 0 && skipped < maxEmptyLines; skipped++ {
+		r.repaired = true
+		text, lines, err = r.readBlock()
+	}
 	if err != nil {
 		return nil, false, err
 	}
@@ -126,23 +134,25 @@ func (r *Reader) ReadResponse(req *httpmsg.Request) (res *httpmsg.Response, keep
 	}
 	line, text := cutLine(text)
 	version, line, _ := strings.Cut(line, " ")
-	code, reason, _ := strings.Cut(line, " ")
+	code, reason, _ := strings.Cut(httpmsg.TrimSpace(line), " ")
 	status, ok := httpmsg.ParseLength(code)
 	http10 := version == Version10
 	if !http10 && normalizeVersion(version) != Version11 || !ok || len(code) != 3 || status < 100 || !httpguts.ValidHeaderFieldValue(reason) {
 		return nil, false, httpmsg.BadRequest("the status line is not a version and a status")
 	}
-	header, h, err := parseFields(text, lines)
+	header, h, err := r.parseOrRepair(text, lines)
 	if err != nil {
 		return nil, false, err
 	}
-	res, keepAlive = &httpmsg.Response{Status: int(status), Header: header, Length: h.length}, h.persistent(http10)
+	// HTTP/1.0 has no chunks, and these statuses no body, yet one may follow.
+	if h.chunked && http10 || (h.chunked || h.length > 0) && (status < http.StatusOK || status == http.StatusNoContent) {
+		r.repaired = true
+	}
+	res, keepAlive = &httpmsg.Response{Status: int(status), Reason: reason, Header: header, Length: h.length}, h.persistent(http10)
 	if res.Status == http.StatusSwitchingProtocols || res.Status == http.StatusUpgradeRequired {
 		res.Upgrade = passableUpgrades(h.upgrade)
 	}
 	switch {
-	case h.chunked && http10:
-		return nil, false, httpmsg.BadRequest("HTTP/1.0 has no Transfer-Encoding")
 	case res.Status == http.StatusSwitchingProtocols && !wasOffered(h.upgrade, req.Upgrade):
 		return nil, false, httpmsg.BadRequest("the switch is to a protocol that was not asked for")
 	case httpmsg.Bodiless(req.Method, res.Status) || h.length == 0:

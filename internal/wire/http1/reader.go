@@ -1,10 +1,11 @@
 // Package http1 reads and writes HTTP/1.1 (RFC 9112). Where the RFC lets a recipient
-// either repair or reject a message, it rejects. net/http repairs, and a handler
-// cannot tell that it did. Start reading at parse.go.
+// either repair or reject a message, it rejects a request and repairs a response.
+// net/http repairs both, and a handler cannot tell that it did. Start reading at parse.go.
 package http1
 
 import (
 	"bufio"
+	"bytes"
 	"errors"
 	"io"
 	"net/http"
@@ -30,6 +31,9 @@ type Reader struct {
 	*bufio.Reader
 	limit   int
 	scratch []byte
+
+	tolerant bool // it reads responses
+	repaired bool
 }
 
 // NewReader returns a Reader that rejects heads and trailers of more than limit bytes.
@@ -54,12 +58,16 @@ func (r *Reader) readBlock() (text string, lines int, err error) {
 			return "", lines, errTooLarge
 		}
 		block = append(block, piece...)
+		if err == nil && !bytes.HasSuffix(block[lineStart:], []byte("\r\n")) {
+			if !r.tolerant {
+				return "", 0, errBareLF
+			}
+			block, r.repaired = append(block[:len(block)-1], "\r\n"...), true
+		}
 		switch line := block[lineStart:]; {
 		case errors.Is(err, bufio.ErrBufferFull):
 		case err != nil:
 			return "", 0, unexpectedEOF(err)
-		case len(line) < 2 || line[len(line)-2] != '\r':
-			return "", 0, errBareLF
 		case len(line) > 2:
 			lines, lineStart = lines+1, len(block)
 		default:

@@ -2,6 +2,7 @@ package http1
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"io"
 	"net/http"
@@ -43,7 +44,7 @@ func (w *Writer) WriteRequestHead(r *httpmsg.Request) {
 
 // WriteInterim writes the head of a response with a status below 200.
 func (w *Writer) WriteInterim(r *httpmsg.Response) {
-	b := appendFields(appendStatus(w.to.AvailableBuffer(), r.Status), r.Header)
+	b := appendFields(appendStatus(w.to.AvailableBuffer(), r), r.Header)
 	if r.Upgrade != "" {
 		b = appendUpgrade(b, r.Upgrade)
 	}
@@ -53,7 +54,7 @@ func (w *Writer) WriteInterim(r *httpmsg.Response) {
 // WriteResponseHead writes the head of a final response to a request of the given
 // method and version. It reports whether the connection can stay open, which needs keepAlive.
 func (w *Writer) WriteResponseHead(r *httpmsg.Response, method, version string, keepAlive bool) bool {
-	b := appendFields(appendStatus(w.to.AvailableBuffer(), r.Status), r.Header)
+	b := appendFields(appendStatus(w.to.AvailableBuffer(), r), r.Header)
 	length := r.Length
 	w.chunked, w.left = false, length
 	switch {
@@ -120,9 +121,9 @@ func (w *Writer) End(trailer httpmsg.Header) error {
 	return w.to.Flush()
 }
 
-func appendStatus(b []byte, status int) []byte {
-	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(status), 10)
-	return append(append(append(b, ' '), http.StatusText(status)...), "\r\n"...)
+func appendStatus(b []byte, r *httpmsg.Response) []byte {
+	b = strconv.AppendInt(append(b, "HTTP/1.1 "...), int64(r.Status), 10)
+	return append(append(append(b, ' '), cmp.Or(r.Reason, http.StatusText(r.Status))...), "\r\n"...)
 }
 
 func appendFields(b []byte, header httpmsg.Header) []byte {

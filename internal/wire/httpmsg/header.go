@@ -138,7 +138,6 @@ var hopFields = func() (byLength [20][]hopField) {
 		"host": Host, "content-length": ContentLength, "transfer-encoding": TransferEncoding,
 		"connection": Connection, "upgrade": Upgrade, "expect": Expect, "te": TE,
 		"keep-alive": OtherHop, "proxy-connection": OtherHop, "http2-settings": OtherHop,
-		"proxy-authenticate": OtherHop, "proxy-authorization": OtherHop,
 	} {
 		byLength[len(name)] = append(byLength[len(name)], hopField{name, kind})
 	}

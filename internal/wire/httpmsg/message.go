@@ -41,6 +41,7 @@ func (r *Request) Idempotent() bool {
 // Response is one final response, or a switch to another protocol.
 type Response struct {
 	Status int
+	Reason string // an HTTP/1 backend's phrase for the status, if it gave one
 	Header Header
 	Length int64
 	Body   Body   // nil: none
