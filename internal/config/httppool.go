@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -19,17 +20,20 @@ type HTTPPool struct {
 	Hedge       *Hedge       // nil: none
 	Sticky      *Sticky      // nil: none
 	SuccessRate *SuccessRate // nil: switched off
+	// FailureStatuses show that a backend is sick.
+	FailureStatuses []int
 }
 
 // Upstream is how connections to each backend are made and kept.
 type Upstream struct {
-	HTTP2          bool       `diff:"protocol,hide"`
-	TLS            *ClientTLS // nil: cleartext
-	ConnectTimeout time.Duration
-	IdleTimeout    time.Duration
-	MaxAge         time.Duration
-	MaxConnections int
-	MaxStreams     int // on one HTTP/2 connection
+	HTTP2              bool       `diff:"protocol,hide"`
+	TLS                *ClientTLS // nil: cleartext
+	RequireCloseNotify bool       `diff:"tls.require_close_notify"`
+	ConnectTimeout     time.Duration
+	IdleTimeout        time.Duration
+	MaxAge             time.Duration
+	MaxConnections     int
+	MaxStreams         int // on one HTTP/2 connection
 }
 
 // Breakers limit the requests that one pool has in flight.
@@ -71,7 +75,7 @@ type SuccessRate struct {
 
 var httpPoolKeys = keyList{
 	{Name: "protocol", Type: enumType("http1", "http2"), Default: "http1", Help: "What to speak to the backends. gRPC needs http2."},
-	{Name: "tls", Type: boolOrMappingOf(clientTLSKeys), Default: false, Help: "Connect with TLS: true, or its settings."},
+	{Name: "tls", Type: boolOrMappingOf(poolTLSKeys), Default: false, Help: "Connect with TLS: true, or its settings."},
 	{Name: "connect_timeout", Type: durationType(time.Millisecond, time.Hour), Default: "5s", Help: "For connecting, and for waiting until a connection is free."},
 	{Name: "idle_timeout", Type: durationType(time.Millisecond, MaxTimeout), Default: "30s", Help: "A connection that is idle so long is not reused."},
 	{Name: "max_age", Type: timeoutType, Default: "1h", Help: "A connection that is so old is not reused."},
@@ -81,8 +85,13 @@ var httpPoolKeys = keyList{
 	{Name: "retries", Type: mappingOf(retryKeys), Help: "When a request goes to another backend."},
 	{Name: "hedge", Type: durationType(100*time.Microsecond, time.Hour).matching("^(p95|[0-9].*[smh])$"), Help: "Send a slow idempotent request once more: after this delay, or p95."},
 	{Name: "sticky", Type: mappingOf(stickyKeys), Help: "Keep a session on one backend."},
+	{Name: "failure_statuses", Type: listOf(integerType(400, 599)), Default: []any{502, 503, 504}, Help: "The statuses that count towards ejecting a backend."},
 	{Name: "success_rate", Type: boolOrMappingOf(successRateKeys), Default: true, Help: "Eject backends that fail markedly more than the others: false, or its settings."},
 }
+
+var poolTLSKeys = slices.Concat(clientTLSKeys, keyList{
+	{Name: "require_close_notify", Type: boolType, Default: true, Help: "false: a response without a length is complete even if TLS ends without its closure alert."},
+})
 
 var breakerKeys = keyList{
 	{Name: "active", Type: integerType(1, maxHTTPCount), Default: 50_000, Help: "Requests under way."},
@@ -91,7 +100,7 @@ var breakerKeys = keyList{
 }
 
 var retryKeys = keyList{
-	{Name: "attempts", Type: integerType(1, 10), Default: 3, Help: "The most backends that a request is tried on, hedges aside."},
+	{Name: "attempts", Type: integerType(1, 10), Default: 3, Help: "How often a request is tried at most, hedges aside."},
 	{Name: "when", Type: listOf(textOrDigitsType.matching("^(error|timeout|[45][0-9]{2})$")), Default: []any{"error", 502, 503, 504}, Help: "error, timeout, or a status from 400 to 599."},
 	{Name: "backoff", Type: durationType(0, time.Minute), Default: "25ms", Help: "The pause is random up to this, and doubles."},
 	{Name: "budget", Type: percentType(0, 100), Default: 20, Help: "The percentage of requests that may be retried or hedged."},
@@ -122,7 +131,6 @@ func (d *decoder) httpPool(pool section, passive *Passive) *HTTPPool {
 	p := &HTTPPool{
 		Upstream: Upstream{
 			HTTP2:          s.get("protocol").choice() == "http2",
-			TLS:            d.clientTLS(s.get("tls")),
 			ConnectTimeout: s.get("connect_timeout").duration(),
 			IdleTimeout:    s.get("idle_timeout").duration(),
 			MaxAge:         s.get("max_age").duration(),
@@ -136,6 +144,12 @@ func (d *decoder) httpPool(pool section, passive *Passive) *HTTPPool {
 		},
 		Hedge:  hedge(s.get("hedge")),
 		Sticky: d.sticky(s.get("sticky")),
+	}
+	if tls, on := s.get("tls").optionalSection(); on {
+		p.Upstream.TLS, p.Upstream.RequireCloseNotify = d.clientTLSSettings(tls), tls.get("require_close_notify").boolean()
+	}
+	for _, status := range s.get("failure_statuses").orDefault().list() {
+		p.FailureStatuses = append(p.FailureStatuses, status.integerOr(0))
 	}
 	p.Retries = retries(s.get("retries").section(), p.Hedge != nil)
 	if !p.Upstream.HTTP2 {

@@ -213,14 +213,6 @@ func (d *decoder) http3(f field) *HTTP3 {
 	return h
 }
 
-func (d *decoder) clientTLS(f field) *ClientTLS {
-	s, on := f.optionalSection()
-	if !on {
-		return nil
-	}
-	return d.clientTLSSettings(s)
-}
-
 // clientTLSSettings reads the keys that a pool's http.tls and its health have in common.
 func (d *decoder) clientTLSSettings(s section) *ClientTLS {
 	t := &ClientTLS{SNI: serverName(s.get("sni")), SkipVerify: s.get("skip_verify").boolean()}

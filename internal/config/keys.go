@@ -104,7 +104,7 @@ var httpSections = []namedSection{
 	{"a route's respond", respondKeys},
 	{"request_headers or response_headers", headerChangeKeys},
 	{"a pool's http", httpPoolKeys},
-	{"a pool's http.tls", clientTLSKeys},
+	{"a pool's http.tls", poolTLSKeys},
 	{"a pool's http.breakers", breakerKeys},
 	{"a pool's http.retries", retryKeys},
 	{"a pool's http.sticky", stickyKeys},

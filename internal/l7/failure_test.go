@@ -4,12 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"example.com/fwd/internal/lab/loopback"
 )
 
 func failing(hits *atomic.Int64) http.HandlerFunc {
@@ -133,10 +136,10 @@ func TestABackendsStreamLimitFailsNoRequest(t *testing.T) {
 func TestBadResponsesDoNotReachClients(t *testing.T) {
 	t.Parallel()
 	for text, want := range map[string]string{
-		okResponse + "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nextra":                      "200 ok",
-		"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n": "502 502 Bad Gateway: backend failed\n",
-		"HTTP/1.1 101 OK\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n":                "502 502 Bad Gateway: backend failed\n",
-		strings.Repeat("HTTP/1.1 100 Continue\r\n\r\n", 20) + okResponse:                      "502 502 Bad Gateway: backend failed\n",
+		okResponse + "HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nextra":       "200 ok",
+		"HTTP/1.1 200 OK\r\nContent-Length: 2\r\nContent-Length: 3\r\n\r\nok":  "502 502 Bad Gateway: backend failed\n",
+		"HTTP/1.1 101 OK\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n": "502 502 Bad Gateway: backend failed\n",
+		strings.Repeat("HTTP/1.1 100 Continue\r\n\r\n", 20) + okResponse:       "502 502 Bad Gateway: backend failed\n",
 	} {
 		c := newFixture(t).serve("", "", rawServer(t, func(w rawConn) {
 			for _, err := http.ReadRequest(w.reader); err == nil; _, err = http.ReadRequest(w.reader) {
@@ -144,6 +147,48 @@ func TestBadResponsesDoNotReachClients(t *testing.T) {
 			}
 		})).client(1)
 		expect(t, fmt.Sprintf("the results of %q", text), c.countResults(3, 1, http.MethodGet)[want], 3)
+	}
+}
+
+func TestARepairedResponseEndsItsConnection(t *testing.T) {
+	t.Parallel()
+	for text, connections := range map[string]int64{
+		okResponse: 1,
+		"HTTP/1.1 200 OK\r\nContent-Length: 7\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n": 3,
+		"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0 \r\n\r\n":                     3,
+	} {
+		var accepted atomic.Int64
+		c := newFixture(t).serve("", "", rawServer(t, func(w rawConn) {
+			accepted.Add(1)
+			for _, err := http.ReadRequest(w.reader); err == nil; _, err = http.ReadRequest(w.reader) {
+				w.send(text)
+			}
+		})).client(1)
+		expect(t, fmt.Sprintf("the results of %q", text), c.countResults(3, 1, http.MethodGet)["200 ok"], 3)
+		expect(t, fmt.Sprintf("the connections for %q", text), accepted.Load(), connections)
+	}
+}
+
+func TestALoneBackendIsRetriedWhileItRestarts(t *testing.T) {
+	t.Parallel()
+	for _, protocol := range []string{"http1", "http2"} {
+		withGrowingTimeout(t, func(limit time.Duration) error {
+			address, results := loopback.FreeAddress(t), make(chan map[string]int, 1)
+			r := newFixture(t).serve(fmt.Sprintf("http: {protocol: %s, connect_timeout: %s, retries: {budget: 0, floor: 0}}", protocol, limit), "", address)
+			go func() { results <- r.client(1).countResults(4, 4, http.MethodPost) }()
+			eventually(t, "the requests have been refused", func() bool { return r.MustStatus().Pools[0].HTTP.Retries >= 4 })
+			listener, err := net.Listen("tcp", address)
+			check(t, err)
+			backend := &http.Server{Handler: named("back"), Protocols: new(http.Protocols)}
+			backend.Protocols.SetHTTP1(true)
+			backend.Protocols.SetUnencryptedHTTP2(true)
+			go func() { _ = backend.Serve(listener) }()
+			defer backend.Close()
+			if got := <-results; got["200 back"] != 4 {
+				return fmt.Errorf("the results are %v", got)
+			}
+			return nil
+		})
 	}
 }
 

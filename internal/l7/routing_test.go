@@ -279,7 +279,7 @@ func TestAccessLog(t *testing.T) {
 		Proto: "HTTP/2", Method: "POST", Host: r.Address, Path: "/b", UserAgent: `"},{`, Route: "default", Pool: "app", Backend: backend, Attempts: 1, Status: 200, BytesOut: 5,
 	})
 	check(t, os.Rename(path, path+".1"))
-	r.serve("", "access_log: "+path, refusingAddress(t))
+	r.serve("http: {retries: {attempts: 1}}", "access_log: "+path, refusingAddress(t))
 	c.get("/")
 	e = entry()
 	if e.Fault != "connect_failed" || e.Status != http.StatusBadGateway || !strings.Contains(e.Detail, "refused") {

@@ -134,7 +134,7 @@ func TestAnIdleClientGetsAClosureAlert(t *testing.T) {
 func TestClosureAlertsWithBackends(t *testing.T) {
 	t.Parallel()
 	secure, alerted := &tls.Config{Certificates: []tls.Certificate{pki.New(t).Issue("app.test").Certificate}}, atomic.Bool{}
-	c := newFixture(t).serve("http: {idle_timeout: 1ms, tls: {skip_verify: true}}", "", rawServer(t, func(w rawConn) {
+	backend := rawServer(t, func(w rawConn) {
 		socket := &eofDetector{Conn: w}
 		conn := tls.Server(socket, secure)
 		request, err := http.ReadRequest(bufio.NewReader(conn))
@@ -150,9 +150,12 @@ func TestClosureAlertsWithBackends(t *testing.T) {
 				conn.Close()
 			}
 		}
-	})).client(1)
+	})
+	c := newFixture(t).serve("http: {idle_timeout: 1ms, tls: {skip_verify: true}}", "", backend).client(1)
 	expect(t, "a body that ends with the alert", c.get("/whole").body, "unframed")
 	expect(t, "the status of one that is cut", c.get("/cut").status, 0)
 	expect(t, "a framed body", c.get("/idle").body, "ok")
 	eventually(t, "the idle connection ends with the alert", alerted.Load)
+	lenient := newFixture(t).serve("http: {tls: {skip_verify: true, require_close_notify: false}}", "", backend).client(1)
+	expect(t, "a body without the alert, where the pool accepts that", lenient.get("/cut").body, "unframed")
 }

@@ -4,6 +4,7 @@
 //   - host: facts about the machine, such as its CPUs and memory
 //   - process: other processes, whoever their parent is
 //   - sockopt: setting socket options
+//   - descriptors: keeping some file descriptors in reserve
 //   - atomicfile: replacing a file so that a crash leaves the old or the new one
 //   - logqueue: logging that never waits
 //   - lasterr: the outcome of the latest attempt in the background

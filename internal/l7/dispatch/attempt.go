@@ -3,18 +3,14 @@ package dispatch
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
 	"example.com/fwd/internal/l7/upstream"
 	"example.com/fwd/internal/sys/panics"
-	"example.com/fwd/internal/sys/printable"
 	"example.com/fwd/internal/wire/httpmsg"
 )
-
-// maxReason bounds the reason for a failure, which may quote the backend.
-const maxReason = 200
 
 // Attempt is one try of a request on one backend, and its response or fault.
 type Attempt struct {
@@ -43,7 +39,7 @@ type Attempt struct {
 func (j *Job) newAttempt(ctx context.Context, b *backend, body httpmsg.Body) *Attempt {
 	b.load.Tracked.Add(1)
 	j.tried = append(j.tried, b.id)
-	a := &Attempt{job: j, backend: b, conns: b.connPoolFor(j.ListenPort), request: *j.Request}
+	a := &Attempt{job: j, backend: b, conns: b.connPoolFor(j.Conn.ListenPort), request: *j.Request}
 	if m := b.member.Load(); m.Home != nil {
 		a.holdsClient = m.Requests.Begin(j.Client)
 	}
@@ -72,6 +68,9 @@ func (a *Attempt) roundTrip() {
 	grpc := j.replay != nil && strings.HasPrefix(a.request.Header.Get("Content-Type"), "application/grpc")
 	a.watchdog.start(start, j.Timeouts, grpc, a.cancel)
 	call := upstream.Call{Request: &a.request, MaxPending: j.state.Breakers.Pending, Cancel: a.cancel}
+	if j.private {
+		call.Owner = j.Conn
+	}
 	if !a.hedge {
 		call.OnInterim = j.OnInterim
 	}
@@ -98,16 +97,16 @@ func (a *Attempt) roundTrip() {
 	if j.replay == nil { // else requestBody counts it
 		a.CountBytes(int(max(a.request.Length, 0)), 0)
 	}
-	if isFailureResponse(a.Response) {
-		a.countFailure(fmt.Sprintf("status %d", a.Status))
-	}
+	a.judgeResponse()
 	if a.Body != nil {
 		a.body = responseBody{a.Body, a}
 		a.Body = &a.body
 	}
 }
 
-func (a *Attempt) succeeded() bool { return a.fault == nil && !isFailureResponse(a.Response) }
+func (a *Attempt) succeeded() bool {
+	return a.fault == nil && !a.failureCounted && !slices.Contains(a.job.state.Retries.OnStatus, a.Status)
+}
 
 // setFault classifies a failure. If the attempt was cancelled, the error is a
 // result of that, and the reason for the cancellation is the fault.
@@ -115,6 +114,9 @@ func (a *Attempt) setFault(failure *upstream.Failure) {
 	a.fault = a.CancelCause()
 	if a.fault == nil {
 		a.fault = backendFault(failure)
+	}
+	if a.fault.isBackendFailure() && a.fault.Cause != connectFailed && a.job.pastDeadline() {
+		a.fault = DeadlineExceeded
 	}
 	if a.fault == responseTimeout {
 		a.countFailure("no response in time")
@@ -161,24 +163,6 @@ const UploadCut = "upload_cut"
 
 // Fault returns why reading the response body failed.
 func (a *Attempt) Fault() *Fault { return a.fault }
-
-// countFailure counts the attempt against its backend, at most once, and ejects
-// the backend after too many consecutive failures.
-func (a *Attempt) countFailure(reason string) {
-	if a.failureCounted {
-		return
-	}
-	a.failureCounted = true
-	reason, _ = printable.Shorten(reason, maxReason)
-	a.backend.failures.addFailure(reason)
-	settings := a.job.state.passive
-	if settings == nil {
-		return
-	}
-	if a.backend.results.addFailure(settings.Failures) {
-		a.job.pool.eject(a.backend.member.Load(), fmt.Sprintf("%d requests failed in a row, the last with: %s", settings.Failures, reason))
-	}
-}
 
 // Close ends the exchange, complete or not.
 func (a *Attempt) Close() {

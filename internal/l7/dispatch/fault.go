@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"example.com/fwd/internal/l7/upstream"
+	"example.com/fwd/internal/sys/descriptors"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -22,14 +23,17 @@ type Fault struct {
 func (f *Fault) Error() string { return f.Cause }
 
 const (
-	connectFailed = "connect_failed"
-	backendFailed = "backend_failed"
+	connectFailed  = "connect_failed"
+	backendFailed  = "backend_failed"
+	outOfResources = "out_of_resources"
 )
 
 // The faults that need no further detail.
 var (
 	ClientGone = &Fault{Status: StatusClientGone, Cause: "client_gone"}
 	SlowClient = &Fault{Status: http.StatusRequestTimeout, Cause: "slow_client"}
+	// DeadlineExceeded is for a call that ended after the deadline that its gRPC client set.
+	DeadlineExceeded = &Fault{Status: http.StatusGatewayTimeout, Cause: "deadline_exceeded"}
 
 	noBackend       = &Fault{Status: http.StatusServiceUnavailable, Cause: "no_backend"}
 	backendsFull    = &Fault{Status: http.StatusServiceUnavailable, Cause: "backends_full"}
@@ -79,6 +83,8 @@ func backendFault(f *upstream.Failure) *Fault {
 		return noConnection
 	case errors.Is(f.Err, upstream.ErrHeaderTooLarge):
 		return Malformed(upstream.ErrHeaderTooLarge)
+	case f.Unsent && descriptors.IsShortage(f.Err):
+		return &Fault{Status: http.StatusServiceUnavailable, Cause: outOfResources, Err: f.Err}
 	case f.Unsent:
 		return &Fault{Status: http.StatusBadGateway, Cause: connectFailed, Err: f.Err}
 	}
@@ -87,14 +93,4 @@ func backendFault(f *upstream.Failure) *Fault {
 
 func (f *Fault) isBackendFailure() bool {
 	return f.Cause == connectFailed || f.Cause == backendFailed || f == responseTimeout
-}
-
-// isFailureResponse reports whether a response counts as a failure of its backend.
-func isFailureResponse(r *httpmsg.Response) bool {
-	const grpcUnavailable = "14"
-	switch r.Status {
-	case http.StatusInternalServerError, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
-		return true
-	}
-	return (r.Body == nil || r.Length == 0) && r.Header.Get("Grpc-Status") == grpcUnavailable
 }

@@ -8,7 +8,9 @@ import (
 	"example.com/fwd/internal/sys/panics"
 )
 
-func (j *Job) hedgeable() bool { return j.Request.Idempotent() && j.Request.Upgrade == "" }
+func (j *Job) hedgeable() bool {
+	return j.Request.Idempotent() && j.Request.Upgrade == "" && !j.private
+}
 
 // sendHedged sends the first attempt and, if hedging is on and that is slow, a
 // second to another backend. It returns the first to succeed and cancels the
@@ -34,7 +36,7 @@ func (j *Job) sendHedged(ctx context.Context, first *Attempt) *Attempt {
 	}
 	var second *Attempt
 	if ctx.Err() == nil && (j.replay == nil || j.replay.complete()) {
-		second, _ = j.nextAttempt(ctx)
+		second, _ = j.nextAttempt(ctx, false)
 	}
 	if second == nil {
 		return <-results

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math/rand/v2"
 	"net/netip"
+	"time"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -16,12 +17,12 @@ import (
 
 // Job is one request to a pool, across all of its attempts.
 type Job struct {
-	Request    *httpmsg.Request // must not change after Do is called
-	Client     netip.Addr
-	HTTPS      bool
-	ListenPort uint16 // used for a backend that has no port of its own
-	Timeouts   config.HTTPTimeouts
-	OnInterim  func(status int, header httpmsg.Header)
+	Request   *httpmsg.Request // must not change after Do is called
+	Conn      *httpmsg.ConnInfo
+	Client    netip.Addr
+	HTTPS     bool
+	Timeouts  config.HTTPTimeouts
+	OnInterim func(status int, header httpmsg.Header)
 
 	// Backend is set by Do to the address of the last attempt.
 	Backend netip.AddrPort
@@ -30,13 +31,15 @@ type Job struct {
 
 	pool         *Pool
 	state        *poolState
+	start        time.Duration
+	private      bool          // its connections serve no other client
 	replay       *replayBuffer // nil unless the body streams
 	tried        []uint32
 	triedStorage [4]uint32  // saves allocating tried
 	failed       []*backend // those of the failed attempts that another replaced
 }
 
-// Attempts counts the backends that were tried.
+// Attempts counts how often the request was tried.
 func (j *Job) Attempts() int { return len(j.tried) }
 
 // Do sends the job's request, with retries and hedging. It returns either the
@@ -56,24 +59,27 @@ func (t Target) Do(ctx context.Context, j *Job) (a *Attempt, fault *Fault) {
 	}
 	a.returned = true
 	j.setStickyCookie(a)
+	if j.private {
+		j.keepLogin(a.backend)
+	}
 	return a, nil
 }
 
 func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
-	start := uptime()
+	j.start = uptime()
 	b, fault := j.pickFirst(balance.Request{FlowHash: rand.Uint64(), Source: j.Client, Now: balance.Now()})
 	if fault != nil {
 		return nil, fault
 	}
-	j.pool.budget.addRequest(start)
+	j.pool.budget.addRequest(j.start)
 	j.bufferBody()
 	body, _ := j.openBody()
 	a := j.sendHedged(ctx, j.newAttempt(ctx, b, body))
 	if hedge := j.state.Hedge; hedge != nil && hedge.Delay == 0 && a.succeeded() && j.hedgeable() {
-		j.pool.latency.observe(uptime() - start)
+		j.pool.latency.observe(uptime() - j.start)
 	}
 	for retries := 1; retries < j.state.Retries.Attempts && ctx.Err() == nil && j.shouldRetry(a); retries++ {
-		next, fault := j.nextAttempt(ctx)
+		next, fault := j.nextAttempt(ctx, j.meetsRestart(a))
 		if fault != nil {
 			j.Backend = a.conns.address
 			a.Close()
@@ -81,10 +87,14 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 		} else if next == nil {
 			break
 		}
+		pause := backoff(j.state.Retries.Backoff, retries)
+		if next.backend == a.backend {
+			pause += time.Duration(retries) * min(restartPause, j.state.Upstream.ConnectTimeout)
+		}
 		j.replace(a)
 		a = next
 		j.pool.retries.Add(1)
-		concurrent.Sleep(ctx, backoff(j.state.Retries.Backoff, retries), nil)
+		concurrent.Sleep(ctx, pause, nil)
 		a.send()
 		j.pool.retrying.Release()
 	}
@@ -108,9 +118,12 @@ func (j *Job) replace(a *Attempt) {
 	a.Close()
 }
 
-// pickFirst picks by sticky cookie, then by sticky header, then by the pool's
-// policy. Picking increments the backend's load.Active.
+// pickFirst picks by login, then by sticky cookie, then by sticky header, then by the
+// pool's policy. Picking increments the backend's load.Active.
 func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
+	if b := j.pickLogin(); b != nil {
+		return b, nil
+	}
 	s := j.state
 	if s.Sticky != nil {
 		if target, ok := s.targets[s.cookie(j.Request.Header)]; ok {
@@ -133,15 +146,15 @@ func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
 	return nil, noBackend
 }
 
-// pickUntried picks a backend for a retry or hedge, from the pool's latest state.
+// pickAgain picks a backend for a retry or hedge, from the pool's latest state.
 // It picks by hash so as not to advance the policy's rotation, which would send
 // the failing backend more than its share of first attempts.
-func (j *Job) pickUntried() *backend {
+func (j *Job) pickAgain(avoid []uint32) *backend {
 	s, hash := j.pool.state.Load(), rand.Uint64()
 	if key := s.hashKey(j.Request.Header); key != "" {
 		hash = xxhash.Sum64String(key)
 	}
-	if id, ok := s.picker.PickByHash(hash, j.tried); ok {
+	if id, ok := s.picker.PickByHash(hash, avoid); ok {
 		return s.backends[id]
 	}
 	return nil

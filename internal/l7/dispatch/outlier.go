@@ -25,10 +25,13 @@ func (r *resultCounts) addSuccess() {
 	r.consecutiveFailures.Store(0)
 }
 
+// lowerRate counts a failure for the success rate alone.
+func (r *resultCounts) lowerRate() { r.counts.Add(1<<32 | 1) }
+
 // addFailure counts a failure. At limit consecutive failures it returns true and
 // starts counting them anew.
 func (r *resultCounts) addFailure(limit int) bool {
-	r.counts.Add(1<<32 | 1)
+	r.lowerRate()
 	n := r.consecutiveFailures.Add(1)
 	if int(n) < limit {
 		return false

@@ -32,6 +32,8 @@ type Pool struct {
 	eject Ejector
 	state atomic.Pointer[poolState]
 
+	logins sync.Map // the *backend of each *httpmsg.ConnInfo that has sent NTLM or Negotiate
+
 	budget                    retryBudget
 	latency                   latencyTracker
 	active, pending, retrying breaker.Breaker

@@ -2,14 +2,19 @@ package dispatch
 
 import (
 	"context"
+	"errors"
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 )
 
 // budgetWindow is how many seconds of traffic count as recent.
 const budgetWindow = 10
+
+// restartPause, times the number of the retry, is how long a lone backend gets to come back.
+const restartPause = time.Second
 
 // retryBudget keeps retries to a share of recent requests, so that a failing pool
 // does not get a multiple of its load. Times are monotonic and not negative.
@@ -68,6 +73,7 @@ func (j *Job) shouldRetry(a *Attempt) bool {
 	switch {
 	case a.fault == nil:
 		return j.Request.Idempotent() && slices.Contains(settings.OnStatus, a.Status)
+	case a.fault.Cause == outOfResources: // there may be ports left for another backend
 	case !a.fault.isBackendFailure() || !a.unsent && !j.Request.Idempotent():
 		return false
 	case a.fault == responseTimeout:
@@ -76,15 +82,26 @@ func (j *Job) shouldRetry(a *Attempt) bool {
 	return settings.OnError
 }
 
-// nextAttempt prepares a retry or hedge. It returns no attempt if there is no other
-// backend, the body cannot be replayed, or the budget is spent. The caller sends
-// the attempt and then releases the pool's retrying breaker.
-func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
+// meetsRestart reports whether an attempt failed as it does while its backend restarts, and
+// no other backend has been tried.
+func (j *Job) meetsRestart(a *Attempt) bool {
+	return a.fault != nil && slices.Min(j.tried) == slices.Max(j.tried) &&
+		(errors.Is(a.fault.Err, syscall.ECONNREFUSED) || errors.Is(a.fault.Err, syscall.ECONNRESET))
+}
+
+// nextAttempt prepares a retry or hedge. It returns no attempt if the body cannot be
+// replayed, the budget is spent, or there is no other backend and mayRepeat is false. The
+// caller sends the attempt and then releases the pool's retrying breaker.
+func (j *Job) nextAttempt(ctx context.Context, mayRepeat bool) (*Attempt, *Fault) {
 	p, settings := j.pool, &j.state.Retries
 	if j.replay != nil && !j.replay.replayable() {
 		return nil, nil
 	}
-	b := j.pickUntried()
+	b := j.pickAgain(j.tried)
+	repeat := b == nil && mayRepeat
+	if repeat {
+		b = j.pickAgain(nil)
+	}
 	if b == nil {
 		return nil, nil
 	}
@@ -92,7 +109,8 @@ func (j *Job) nextAttempt(ctx context.Context) (*Attempt, *Fault) {
 		b.load.Active.Add(-1)
 		return nil, tooManyRetries
 	}
-	if !p.budget.tryAddRetry(uptime(), settings.BudgetPercent, settings.Floor) {
+	// In a restart every request fails, and none adds to a backend's load, so the budget does not apply.
+	if !repeat && !p.budget.tryAddRetry(uptime(), settings.BudgetPercent, settings.Floor) {
 		p.overBudget.Add(1)
 	} else if body, ok := j.openBody(); ok {
 		return j.newAttempt(ctx, b, body), nil

@@ -60,12 +60,12 @@ func (s *poolState) indexStickyTokens() {
 	}
 }
 
-// StickySession helps a traffic split keep a session in one pool. It reports whether
-// the request has a valid cookie of this pool, and the value of its sticky header.
-func (t Target) StickySession(header httpmsg.Header) (hasCookie bool, key string) {
+// StickySession helps a traffic split keep a session in one pool. It reports whether the
+// request has a login or a valid cookie of this pool, and the value of its sticky header.
+func (t Target) StickySession(client *httpmsg.ConnInfo, header httpmsg.Header) (belongs bool, key string) {
 	s := t.state()
-	_, hasCookie = s.targets[s.cookie(header)]
-	return hasCookie, s.hashKey(header)
+	_, hasCookie := s.targets[s.cookie(header)]
+	return hasCookie || t.pool.loginOf(client) != nil, s.hashKey(header)
 }
 
 func (s *poolState) cookie(header httpmsg.Header) string {

@@ -11,12 +11,16 @@ import (
 
 	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/rawtcp"
+	"example.com/fwd/internal/sys/descriptors"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-const acceptRetryDelay = 100 * time.Millisecond
+const (
+	acceptRetryDelay = 100 * time.Millisecond
+	noDescriptors    = "no_descriptors"
+)
 
 // TCP serves HTTP/1.1 and HTTP/2.
 type TCP struct {
@@ -82,7 +86,11 @@ func (l *TCP) accept() {
 			l.failure.Store(nil)
 		}
 		gen := l.current.Load()
-		if service := gen.service(); service.AcquireConn() {
+		raw, _ := socket.SyscallConn() // it fails only for a nil socket
+		if service := gen.service(); !descriptors.ForClient(raw) {
+			service.CountFault(noDescriptors)
+			socket.Close()
+		} else if service.AcquireConn() {
 			l.running.Go(func() {
 				defer service.ReleaseConn()
 				panics.Contain(func() { l.serve(socket, gen) })

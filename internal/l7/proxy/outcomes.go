@@ -1,8 +1,12 @@
 package proxy
 
+// The faults for which a connection is turned away.
+const tooManyConnections, noDescriptors = "too_many_connections", "no_descriptors"
+
 // Outcomes counts what has become of a service's clients.
 type Outcomes struct {
 	Accepted, TurnedAway uint64 // connections
+	TurnedAwayFor        string // the latest fault
 	Served, Failed       uint64 // responses; those that fail are 5xx
 	Faults               map[string]uint64
 }
@@ -10,11 +14,14 @@ type Outcomes struct {
 // Outcomes reads the counters. used is false before the first connection.
 func (c *Counters) Outcomes() (o Outcomes, used bool) {
 	o.Accepted = c.accepted.Load()
-	if o.Accepted == 0 {
+	if o.Accepted == 0 && !c.lacksDescriptors.Load() {
 		return o, false
 	}
 	o.Served, o.Failed = c.traffic.ServedAndFailed()
 	o.Faults = c.faults.Status()
-	o.TurnedAway = o.Faults["too_many_connections"]
+	o.TurnedAway, o.TurnedAwayFor = o.Faults[tooManyConnections]+o.Faults[noDescriptors], tooManyConnections
+	if c.lacksDescriptors.Load() {
+		o.TurnedAwayFor = noDescriptors
+	}
 	return o, true
 }

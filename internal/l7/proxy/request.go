@@ -121,7 +121,7 @@ func (r *request) forward(ctx context.Context) error {
 	r.pool = r.choosePool()
 	r.rewriteRequest()
 	r.job = dispatch.Job{
-		Request: r.message, Client: r.origin.Client, HTTPS: r.origin.HTTPS, ListenPort: r.conn.ListenPort,
+		Request: r.message, Conn: r.conn, Client: r.origin.Client, HTTPS: r.origin.HTTPS,
 		Timeouts: r.service.Timeouts, OnInterim: r.WriteInterim,
 	}
 	r.job.Timeouts.Response = r.route.ResponseTimeout

@@ -13,6 +13,8 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
+var grpcDeadlineExceeded = httpmsg.Header{{Name: "Grpc-Status", Value: "4"}, {Name: "Grpc-Message", Value: "deadline exceeded"}}
+
 // finishHeader applies the header changes that every response gets, and counts the response.
 func (r *request) finishHeader(response *httpmsg.Response) {
 	s, header := r.service, &response.Header
@@ -42,6 +44,10 @@ func (r *request) relayResponse(attempt *dispatch.Attempt) error {
 	if readErr != nil {
 		_ = r.Flush() // the client still gets the part that arrived
 		r.fault = attempt.Fault()
+		// The status of gRPC-Web is part of the body, and a stated length leaves no room for a trailer.
+		if r.fault == dispatch.DeadlineExceeded && attempt.Length == httpmsg.UnknownLength && r.message.AcceptsTrailers {
+			return r.noteWriteError(r.End(grpcDeadlineExceeded))
+		}
 		return readErr
 	}
 	if writeErr == nil && attempt.WantsBody {
@@ -91,6 +97,10 @@ func (r *request) reject(fault *dispatch.Fault) error {
 	if fault.Status == dispatch.StatusClientGone {
 		r.status = fault.Status
 		return fault
+	}
+	if fault == dispatch.DeadlineExceeded { // gRPC would read a 504 as UNAVAILABLE, and try again
+		contentType := httpmsg.Field{Name: "Content-Type", Value: cmp.Or(r.message.Header.Get("Content-Type"), "application/grpc")}
+		return r.respond(http.StatusOK, "", append(httpmsg.Header{contentType}, grpcDeadlineExceeded...)...)
 	}
 	reason := strings.ReplaceAll(fault.Cause, "_", " ")
 	// The client is told the details of its own mistakes, but not of a backend's.

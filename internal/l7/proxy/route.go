@@ -137,7 +137,7 @@ func (r *request) choosePool() string {
 	}
 	hash := rand.Uint64()
 	for _, share := range shares {
-		if hasCookie, key := r.service.Pools[share.Pool].StickySession(r.message.Header); hasCookie && share.Weight > 0 {
+		if belongs, key := r.service.Pools[share.Pool].StickySession(r.conn, r.message.Header); belongs && share.Weight > 0 {
 			return share.Pool
 		} else if key != "" {
 			hash = xxhash.Sum64String("split " + key) // the prefix makes it independent of the hash that picks the backend

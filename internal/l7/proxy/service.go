@@ -48,12 +48,13 @@ type Counters struct {
 	accepted, hiddenFailures atomic.Uint64
 	active                   atomic.Int64
 	bytesIn, bytesOut        atomic.Uint64
+	lacksDescriptors         atomic.Bool // why the latest connection was turned away
 }
 
 // AcquireConn implements listener.Service.
 func (s *Service) AcquireConn() bool {
 	if !s.Counters.connections.TryAcquire(s.Limits.Connections) {
-		s.CountFault("too_many_connections")
+		s.CountFault(tooManyConnections)
 		return false
 	}
 	s.Counters.accepted.Add(1)
@@ -64,7 +65,12 @@ func (s *Service) AcquireConn() bool {
 func (s *Service) ReleaseConn() { s.Counters.connections.Release() }
 
 // CountFault implements listener.Service.
-func (s *Service) CountFault(cause string) { s.Counters.faults.Count(cause) }
+func (s *Service) CountFault(cause string) {
+	s.Counters.faults.Count(cause)
+	if cause == tooManyConnections || cause == noDescriptors {
+		s.Counters.lacksDescriptors.Store(cause == noDescriptors)
+	}
+}
 
 // AdmitClient implements listener.Service. A trusted proxy is always admitted,
 // because its clients are checked request by request.
@@ -81,8 +87,8 @@ func (s *Service) AdmitClient(client netip.Addr) bool {
 
 // refusals are the faults in which fwd chose not to serve, as opposed to those of a backend or a broken client.
 var refusals = []string{
-	denied.Cause, rateLimited.Cause, noRoute.Cause, "too_large", "too_many_connections", "connection_refused",
-	"no_backend", "backends_full", "no_connection", "too_many_active", "too_many_pending", "too_many_retries",
+	denied.Cause, rateLimited.Cause, noRoute.Cause, "too_large", tooManyConnections, noDescriptors, "connection_refused",
+	"no_backend", "backends_full", "no_connection", "too_many_active", "too_many_pending", "too_many_retries", "out_of_resources",
 }
 
 // FillStatus adds the service's counters to status.

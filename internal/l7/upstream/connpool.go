@@ -17,6 +17,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/breaker"
+	"example.com/fwd/internal/sys/descriptors"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -62,6 +63,8 @@ type Call struct {
 	Request *httpmsg.Request
 	// OnInterim receives the 1xx responses other than 100 Continue. It may be nil.
 	OnInterim func(status int, header httpmsg.Header)
+	// Owner, if set, is the only client that the call's connection may serve from now on.
+	Owner *httpmsg.ConnInfo
 	// Fresh asks for a connection that has not been idle.
 	Fresh      bool
 	MaxPending int
@@ -93,7 +96,8 @@ type ConnPool struct {
 	mu         sync.Mutex // guards the fields below, and those of each http2Conn and pendingDial
 	open       int        // connections, including those being dialled
 	http1Conns map[*http1Conn]struct{}
-	idleHTTP1  []*http1Conn // the most recently used last
+	idleHTTP1  []*http1Conn                       // the most recently used last
+	private    map[*httpmsg.ConnInfo][]*http1Conn // likewise, by owner, for as long as that is connected
 	http2Conns []*http2Conn
 	dialing    *pendingDial // the HTTP/2 connection being dialled, or nil
 	waiters    list.List    // a channel for each request that waits for a connection or stream
@@ -102,7 +106,7 @@ type ConnPool struct {
 
 // NewConnPool returns an empty pool. Connections are dialled on demand.
 func NewConnPool(options Options) *ConnPool {
-	return &ConnPool{options: options, http1Conns: map[*http1Conn]struct{}{}}
+	return &ConnPool{options: options, http1Conns: map[*http1Conn]struct{}{}, private: map[*httpmsg.ConnInfo][]*http1Conn{}}
 }
 
 // Do sends a request and waits for the head of its response. Cancelling ctx aborts
@@ -111,6 +115,9 @@ func NewConnPool(options Options) *ConnPool {
 func (p *ConnPool) Do(ctx context.Context, call Call) (Exchange, *Failure) {
 	if ctx.Err() != nil { // it would only spoil a connection
 		return nil, &Failure{Err: context.Cause(ctx), Unsent: true}
+	}
+	if call.Owner != nil {
+		p.admitOwner(call.Owner)
 	}
 	if p.options.HTTP2 && call.Request.Upgrade == "" {
 		return p.doHTTP2(ctx, call)
@@ -126,8 +133,13 @@ func (p *ConnPool) Connections() int {
 }
 
 // Sweep closes the connections that have been idle too long, or are idle and too old.
+// It also closes idle ones that keep a request from a connection, or a client from a descriptor.
 func (p *ConnPool) Sweep(now time.Time) {
-	p.closeIdle(func(created, lastUsed time.Time) bool { return p.expired(created, lastUsed, now) })
+	short := descriptors.RanOutSince(now.Add(-spareAfter))
+	p.closeIdle(func(created, lastUsed time.Time) bool {
+		return p.expired(created, lastUsed, now) || short && now.Sub(lastUsed) >= spareAfter
+	})
+	p.closeIdlePrivate(func(_, lastUsed time.Time) bool { return p.waiters.Len() > 0 && now.Sub(lastUsed) >= spareAfter })
 }
 
 // Drain closes each connection as soon as it is idle.
@@ -136,11 +148,13 @@ func (p *ConnPool) Drain() {
 	p.draining = true
 	p.mu.Unlock()
 	p.closeIdle(always)
+	p.closeIdlePrivate(always)
 }
 
 // Abort ends every connection now.
 func (p *ConnPool) Abort() {
 	p.closeIdle(always)
+	p.closeIdlePrivate(always)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for c := range p.http1Conns {

@@ -10,6 +10,7 @@ import (
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/rawtcp"
+	"example.com/fwd/internal/sys/descriptors"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -39,6 +40,9 @@ func (c *transportConn) isTLS() bool { return c.Conn != net.Conn(c.raw) }
 // dialer's sockets are reset when they are closed, until dial has finished with them. Each
 // that a cancelled request closed in the ordinary way would hold a port in TIME_WAIT.
 var dialer = net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
+	if !descriptors.ForBackend(raw) {
+		return syscall.EMFILE
+	}
 	return raw.Control(func(fd uintptr) {
 		_ = syscall.SetsockoptLinger(int(fd), syscall.SOL_SOCKET, syscall.SO_LINGER, &syscall.Linger{Onoff: 1})
 	})
@@ -58,7 +62,11 @@ func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, er
 	}
 	settings := p.options.TLS.Clone()
 	settings.NextProtos = []string{protocol}
-	tlsConn := tls.Client(noEOFConn{raw}, settings)
+	var inner net.Conn = raw
+	if p.options.RequireCloseNotify {
+		inner = noEOFConn{raw}
+	}
+	tlsConn := tls.Client(inner, settings)
 	err = tlsConn.HandshakeContext(ctx)
 	if err == nil && protocol == "h2" && tlsConn.ConnectionState().NegotiatedProtocol != protocol {
 		err = errors.New("the backend does not offer HTTP/2; set the pool's protocol to http1")
@@ -70,7 +78,7 @@ func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, er
 	return transportConn{tlsConn, raw, socket}, nil
 }
 
-var errNoCloseNotify = errors.New("the backend closed the connection without TLS's closure alert")
+var errNoCloseNotify = errors.New("the backend closed the connection without TLS's closure alert; if it always does, set http.tls.require_close_notify: false")
 
 // noEOFConn turns EOF into an error, so that crypto/tls cannot mistake a bare FIN for
 // close_notify. Only close_notify completes a body that has no framing (RFC 9112, section 9.8).

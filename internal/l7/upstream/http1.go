@@ -181,7 +181,7 @@ func (x *http1Exchange) Close() {
 	if !finished {
 		x.conn.abort()
 	}
-	x.pool.releaseHTTP1(x.conn, finished && x.keepAlive && !aborted)
+	x.pool.releaseHTTP1(x.conn, x.call.Owner, finished && x.keepAlive && !aborted)
 }
 
 func (x *http1Exchange) awaitBodySent() bool {

@@ -10,6 +10,7 @@ import (
 
 	"example.com/fwd/internal/l7/rawtcp"
 	"example.com/fwd/internal/wire/http1"
+	"example.com/fwd/internal/wire/httpmsg"
 )
 
 // http1Conn is an HTTP/1.1 connection: one exchange at a time.
@@ -27,6 +28,12 @@ func (p *ConnPool) acquireHTTP1(ctx context.Context, call *Call) (*http1Conn, er
 	w := waiter{maxPending: call.MaxPending}
 	defer p.stopWaiting(&w)
 	p.mu.Lock()
+	if !call.Fresh {
+		if c := p.takePrivateLocked(call.Owner); c != nil {
+			p.mu.Unlock()
+			return c, nil
+		}
+	}
 	for {
 		full := p.open >= p.options.MaxConnections
 		if last := len(p.idleHTTP1) - 1; last >= 0 && (!call.Fresh || full) {
@@ -81,19 +88,22 @@ func (c *http1Conn) checkNoExtraBytes() bool {
 	return c.SetReadDeadline(time.Time{}) == nil
 }
 
-func (p *ConnPool) releaseHTTP1(c *http1Conn, reusable bool) {
+func (p *ConnPool) releaseHTTP1(c *http1Conn, owner *httpmsg.ConnInfo, reusable bool) {
 	if reusable {
-		reusable = c.checkNoExtraBytes()
+		reusable = !c.reader.Repaired() && c.checkNoExtraBytes()
 	}
 	c.lastUsed = time.Now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !reusable || p.draining {
+	switch {
+	case !reusable || p.draining || p.orphanedLocked(owner):
 		p.closeHTTP1Locked(c)
-		return
+	case owner != nil:
+		p.private[owner] = append(p.private[owner], c)
+	default:
+		p.idleHTTP1 = append(p.idleHTTP1, c)
+		p.wakeLocked()
 	}
-	p.idleHTTP1 = append(p.idleHTTP1, c)
-	p.wakeLocked()
 }
 
 // closeHTTP1Locked closes a connection that is not in the idle list.
@@ -108,7 +118,12 @@ func (p *ConnPool) closeHTTP1Locked(c *http1Conn) {
 }
 
 func (p *ConnPool) closeIdleHTTP1Locked(shouldClose func(created, lastUsed time.Time) bool) {
-	p.idleHTTP1 = slices.DeleteFunc(p.idleHTTP1, func(c *http1Conn) bool {
+	p.idleHTTP1 = p.closeAmongLocked(p.idleHTTP1, shouldClose)
+}
+
+// closeAmongLocked also closes those that the backend has closed, and returns the rest.
+func (p *ConnPool) closeAmongLocked(idle []*http1Conn, shouldClose func(created, lastUsed time.Time) bool) []*http1Conn {
+	return slices.DeleteFunc(idle, func(c *http1Conn) bool {
 		closing := shouldClose(c.created, c.lastUsed) || !c.raw.IsIdle()
 		if closing {
 			p.closeHTTP1Locked(c)

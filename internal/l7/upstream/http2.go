@@ -129,6 +129,9 @@ func (p *ConnPool) toNetHTTP(ctx context.Context, call *Call, upload *Upload) *h
 	}
 	// An opaque path is sent as it is.
 	target.Opaque, target.RawQuery, target.ForceQuery = strings.Cut(r.Target, "?")
+	if strings.HasPrefix(target.Opaque, "//") { // it would be read as a host. net/http takes this one off again
+		target.Opaque = "//" + r.Host + target.Opaque
+	}
 	out := &http.Request{Method: r.Method, URL: target, Host: r.Host, Header: make(http.Header, len(r.Header)+2)}
 	out.Header["User-Agent"] = nil // or net/http adds its own
 	r.Header.CopyTo(out.Header)

@@ -9,6 +9,7 @@ import (
 
 	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
+	"example.com/fwd/internal/wire/httpmsg"
 )
 
 const (
@@ -23,8 +24,9 @@ type http2Conn struct {
 	*http.ClientConn
 	created, lastUsed time.Time
 	streams           int
-	reused            bool // it has carried a response
-	draining          bool // it takes no more requests
+	owner             *httpmsg.ConnInfo // nil: shared
+	reused            bool              // it has carried a response
+	draining          bool              // it takes no more requests
 }
 
 // pendingDial is an HTTP/2 dial in progress, which all waiting requests share.
@@ -46,15 +48,16 @@ func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, 
 		p.closeIdleHTTP2Locked(func(created, lastUsed time.Time) bool {
 			return call.Fresh && dials == 0 || p.expired(created, lastUsed, now)
 		})
-		for _, c := range p.http2Conns {
-			if c.draining || c.streams >= p.options.MaxStreams || now.Sub(c.created) >= p.options.MaxAge {
-				continue
-			}
-			if err := c.Reserve(); err == nil {
-				c.streams++
-				p.wakeLocked() // there may be room for the next waiter too
-				return c, c.reused, nil
-			}
+		c := p.reserveLocked(func(c *http2Conn) bool {
+			return c.owner == call.Owner && (c.owner != nil || now.Sub(c.created) < p.options.MaxAge)
+		})
+		if c == nil && call.Owner != nil {
+			c = p.reserveLocked(func(c *http2Conn) bool { return c.owner == nil && c.streams == 0 })
+		}
+		if c != nil {
+			c.owner = call.Owner
+			p.wakeLocked() // there may be room for the next waiter too
+			return c, c.reused, nil
 		}
 		if p.dialing == nil && p.open >= p.options.MaxConnections {
 			// Make room for a dial by closing idle connections, none of which took the stream.
@@ -80,6 +83,20 @@ func (p *ConnPool) acquireHTTP2(ctx context.Context, call *Call) (c *http2Conn, 
 			return nil, false, err
 		}
 	}
+}
+
+// reserveLocked reserves a stream on the first suitable connection that has room, or returns nil.
+func (p *ConnPool) reserveLocked(suitable func(*http2Conn) bool) *http2Conn {
+	for _, c := range p.http2Conns {
+		if c.draining || c.streams >= p.options.MaxStreams || !suitable(c) {
+			continue
+		}
+		if err := c.Reserve(); err == nil {
+			c.streams++
+			return c
+		}
+	}
+	return nil
 }
 
 // unlockToAwaitDialLocked releases p.mu until the dial or ctx ends, and then takes it again.
@@ -145,7 +162,7 @@ func (p *ConnPool) releaseHTTP2(c *http2Conn, reused, draining bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	c.streams--
-	c.lastUsed, c.reused, c.draining = time.Now(), c.reused || reused, c.draining || draining || p.draining
+	c.lastUsed, c.reused, c.draining = time.Now(), c.reused || reused, c.draining || draining || p.draining || p.orphanedLocked(c.owner)
 	p.closeDrainedHTTP2Locked()
 	p.wakeLocked()
 }
@@ -156,7 +173,7 @@ func (p *ConnPool) closeDrainedHTTP2Locked() {
 
 func (p *ConnPool) closeIdleHTTP2Locked(shouldClose func(created, lastUsed time.Time) bool) {
 	p.http2Conns = slices.DeleteFunc(p.http2Conns, func(c *http2Conn) bool {
-		closing := c.streams == 0 && (c.draining || c.Err() != nil || shouldClose(c.created, c.lastUsed))
+		closing := c.streams == 0 && (c.draining || c.Err() != nil || c.owner == nil && shouldClose(c.created, c.lastUsed))
 		if closing {
 			go closeContained(c) // closing may block on a write
 			p.freeSlotLocked()

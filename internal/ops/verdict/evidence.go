@@ -142,6 +142,7 @@ var remedies = map[string]string{
 	"table_full":           "the flow table is full; raise dataplane.max_flows",
 	"snat_exhausted":       "the snat ports have run out; add an address to dataplane.snat",
 	"too_many_connections": "the service is at its max_connections; raise that",
+	"no_descriptors":       "fwd is near its limit of open files; raise that, as with LimitNOFILE",
 }
 
 func (w *Witness) readAdmissions(key listenerKey, of ServiceFamily, turnedAway, admitted uint64, cause string) {
@@ -169,13 +170,14 @@ var serverFaults = map[string]string{
 	"response_timeout": "the backends do not answer in time; check their load, or raise the timeout",
 	"backends_full":    remedies["backends_full"],
 	"no_connection":    "no connection to a backend comes free; raise the pool's http.max_connections",
+	"out_of_resources": "this host lacks descriptors or ports for connections to the backends; raise LimitNOFILE or ip_local_port_range",
 	"too_many_active":  "a breaker is open; check the backends' load, or raise the pool's http.breakers",
 	"too_many_pending": "a breaker is open; check the backends' load, or raise the pool's http.breakers",
 }
 
 func (w *Witness) readHTTP(service *config.Service, o proxy.Outcomes) {
 	of := ServiceFamily{service.Name, bothFamilies}
-	w.readAdmissions(listenerKey{service: service.Name}, of, o.TurnedAway, o.Accepted, "too_many_connections")
+	w.readAdmissions(listenerKey{service: service.Name}, of, o.TurnedAway, o.Accepted, o.TurnedAwayFor)
 	s := w.requests.of(service.Name)
 	if failing := s.update(o.Failed, o.Served, o.Faults, w.sampledAt); !failing {
 		return

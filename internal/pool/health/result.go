@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"example.com/fwd/internal/sys/descriptors"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/sys/printable"
 )
@@ -145,11 +146,10 @@ func connectError(err error) error {
 	if !errors.As(err, &errno) {
 		return err
 	}
-	switch errno {
-	case syscall.ECONNREFUSED, syscall.ECONNRESET:
+	switch {
+	case errno == syscall.ECONNREFUSED, errno == syscall.ECONNRESET:
 		return probeError{errno.Error(), errPortClosed}
-	case syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, syscall.ENOBUFS, syscall.ENOSPC,
-		syscall.EADDRNOTAVAIL, syscall.EADDRINUSE, syscall.EAGAIN:
+	case descriptors.IsShortage(errno):
 		return probeError{fmt.Sprintf("this host could not send the check: %v", errno), ErrInconclusive}
 	}
 	return errno
