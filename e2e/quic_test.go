@@ -117,14 +117,19 @@ func (r *rig) echoQUIC(conn *quic.Conn) (server, peer string) {
 	return server, peer
 }
 
-// migrate moves a connection to a socket, and expects the same server to see that.
-func (r *rig) migrate(conn *quic.Conn, to *quic.Transport) {
+func (r *rig) switchPath(conn *quic.Conn, to *quic.Transport) {
 	r.t.Helper()
-	server, peer := r.echoQUIC(conn)
 	path, err := conn.AddPath(to)
 	r.check(err)
 	r.check(path.Probe(r.boundedContext()))
 	r.check(path.Switch())
+}
+
+// migrate moves a connection to a socket, and expects the same server to see that.
+func (r *rig) migrate(conn *quic.Conn, to *quic.Transport) {
+	r.t.Helper()
+	server, peer := r.echoQUIC(conn)
+	r.switchPath(conn, to)
 	r.check(lab.Await(r.t.Context(), stallTimeout, func() error {
 		if nowServer, nowPeer := r.echoQUIC(conn); nowServer != server || nowPeer == peer {
 			return fmt.Errorf("%s served %s, and now %s serves %s", server, peer, nowServer, nowPeer)

@@ -119,7 +119,7 @@ func readPEM(data []byte, asAuthorities bool) (certificates []byte, keys []*pem.
 		}
 		unread -= 2
 	}
-	if unread > 0 {
+	if unread > 0 || strings.Contains(text, "-\x00-\x00-\x00") { // UTF-16 within UTF-8
 		return nil, nil, errors.New("has a PEM block that is damaged, indented or cut off; copy the file again")
 	}
 	return certificates, keys, nil

@@ -202,11 +202,6 @@ func (t *Tier) commitServicesLocked(c *Change, policy *acl.Policy) {
 	}
 	for _, s := range c.services {
 		s.handler.Pools = pools
-		for _, other := range c.services {
-			if tls := other.config.HTTP.TLS; tls != nil && tls.ACME != nil {
-				s.handler.ACME = append(s.handler.ACME, other.certificates)
-			}
-		}
 		if s.logFile != nil {
 			s.log.SetFile(s.logFile)
 		} else {

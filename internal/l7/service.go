@@ -31,7 +31,7 @@ type service struct {
 // newService does not modify previous, which may be nil.
 func newService(cfg *config.Service, previous *service, options certs.Options) (s *service, err error) {
 	h := cfg.HTTP
-	s = &service{config: cfg, handler: &proxy.Service{HTTPService: h, Name: cfg.Name}}
+	s = &service{config: cfg, handler: &proxy.Service{HTTPService: h, Name: cfg.Name, Challenges: options.Challenges}}
 	if previous == nil {
 		previous = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{HTTPService: &config.HTTPService{}, Counters: new(proxy.Counters)}, log: proxy.NewAccessLog()}
 	}

@@ -39,7 +39,7 @@ groups:
       - alert: FwdServiceFailing
         expr: |
           fwd_service_state{state="failing"} == 1
-            unless on (job, instance, service, family) fwd_service_reason{reason=~"no_backend|no_route|handshakes_fail"}
+            unless on (job, instance, service, family) fwd_service_reason{reason=~"no_backend|no_route|handshakes_fail|no_certificate"}
             unless on (job, instance) fwd:node_relieved
         for: 1m
         labels: {severity: critical}
@@ -59,7 +59,7 @@ groups:
           summary: "A backend of {{ $labels.service }} counts as healthy, but no handshake with it completes. fwd status names it."
       - alert: FwdDegraded
         # The reasons that are left out have alerts of their own.
-        expr: fwd_node_reason{reason!~"no_backend|no_route|panic|backends_down|.*handshakes_fail|unresolved|reload_refused|bgp_session|fleet"} == 1 and on (job, instance) fwd_ready == 1
+        expr: fwd_node_reason{reason!~"no_backend|no_route|no_certificate|panic|backends_down|.*handshakes_fail|unresolved|reload_refused|bgp_session|fleet"} == 1 and on (job, instance) fwd_ready == 1
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -123,6 +123,13 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Over 5% of the responses of {{ $labels.service }} are 5xx."
+      - alert: FwdNoCertificate
+        # A new name has a few minutes to be issued.
+        expr: max without (family) (fwd_service_reason{reason="no_certificate"}) == 1 unless on (job, instance) fwd:node_relieved
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "A name of {{ $labels.service }} has no good certificate. fwd status has the name and the cause."
       - alert: FwdCertificateExpiring
         expr: fwd_service_certificate_expiry_timestamp_seconds - time() < 7 * 86400
         for: 15m

@@ -213,6 +213,19 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: fwd, instance: lb1, service: shop}
             exp_annotations: {summary: "Over 5% of the responses of shop are 5xx."}
+  - name: FwdNoCertificate
+    interval: 1m
+    input_series:
+      - {series: 'fwd_service_reason{job="fwd", instance="lb1", service="shop", family="ipv4", reason="no_certificate"}', values: 1x5}
+      - {series: 'fwd_service_state{job="fwd", instance="lb1", service="shop", family="ipv4", state="failing"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: FwdNoCertificate, eval_time: 2m, exp_alerts: []}
+      - {alertname: FwdServiceFailing, eval_time: 3m, exp_alerts: []}
+      - alertname: FwdNoCertificate
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: fwd, instance: lb1, service: shop, reason: no_certificate}
+            exp_annotations: {summary: "A name of shop has no good certificate. fwd status has the name and the cause."}
   - name: FwdCertificateExpiring
     interval: 1m
     input_series:

@@ -13,8 +13,8 @@ import (
 const (
 	// ChallengeProtocol is the ALPN name of a tls-alpn-01 challenge.
 	ChallengeProtocol = acmez.ACMETLS1Protocol
-	// ChallengePath starts the path of an http-01 challenge (RFC 8555, section 8.3).
-	ChallengePath = "/.well-known/acme-challenge/"
+	// challengePath starts the path of an http-01 challenge (RFC 8555, section 8.3).
+	challengePath = "/.well-known/acme-challenge/"
 )
 
 // Challenges runs ACME for a process, and lets each of its listeners answer the open
@@ -75,7 +75,7 @@ func (c *Challenges) AnyOpen() bool { return c.find(func(*acme.Challenge) bool {
 
 // HTTPAnswer returns the body that answers a request, if that is an open http-01 challenge.
 func (c *Challenges) HTTPAnswer(method, host, path string) (string, bool) {
-	token, found := strings.CutPrefix(path, ChallengePath)
+	token, found := strings.CutPrefix(path, challengePath)
 	if !found || method != "GET" {
 		return "", false
 	}
@@ -105,9 +105,4 @@ func (c *Challenges) TLSConfig(hello *tls.ClientHelloInfo) (*tls.Config, error) 
 		return nil, err
 	}
 	return &tls.Config{Certificates: []tls.Certificate{*certificate}, NextProtos: hello.SupportedProtos, SessionTicketsDisabled: true}, nil
-}
-
-// Challenge is HTTPAnswer for a GET.
-func (s *Store) Challenge(host, path string) (string, bool) {
-	return s.acme.challenges.HTTPAnswer("GET", host, path)
 }

@@ -3,12 +3,10 @@ package proxy
 import (
 	"context"
 	"net/http"
-	"strings"
 	"sync/atomic"
 	"time"
 
 	"example.com/fwd/internal/config"
-	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
@@ -37,6 +35,8 @@ type request struct {
 	route  *config.Route
 	pool   string
 	job    dispatch.Job
+	// challenge is set for an open ACME challenge, to which no rule applies.
+	challenge bool
 
 	status   int
 	fault    *dispatch.Fault
@@ -60,6 +60,10 @@ func (r *request) serve(ctx context.Context) error {
 	r.origin = httpmsg.SetForwarded(message, conn, s.TrustedProxies)
 	var err error
 	r.input, err = newMatchInput(message, r.origin.Client)
+	if answer, open := s.Challenges.HTTPAnswer(message.Method, r.input.host, r.input.path); open {
+		r.challenge = true
+		return r.respond(http.StatusOK, answer)
+	}
 	if !r.allowed() {
 		return r.reject(denied)
 	}
@@ -71,12 +75,6 @@ func (r *request) serve(ctx context.Context) error {
 		return r.reject(dispatch.Malformed(httpmsg.BadRequest(err.Error())))
 	case s.Limits.BodySize > 0 && message.Length > s.Limits.BodySize:
 		return r.reject(dispatch.Malformed(errBodyTooLarge))
-	case strings.HasPrefix(r.input.path, certs.ChallengePath):
-		for _, store := range s.ACME {
-			if token, ok := store.Challenge(r.input.host, r.input.path); ok {
-				return r.respond(http.StatusOK, token)
-			}
-		}
 	}
 	r.route = findRoute(s.Routes, &r.input)
 	switch {
@@ -96,7 +94,7 @@ func (r *request) serve(ctx context.Context) error {
 func (s *Service) Reject(conn *httpmsg.ConnInfo, method string, malformed *httpmsg.Malformed, w httpmsg.Responder) error {
 	r := s.newRequest(conn, &httpmsg.Request{Method: method}, w)
 	defer r.finish()
-	r.origin.Client = conn.Remote.Addr()
+	r.origin.Client, _ = conn.Peer()
 	return r.reject(dispatch.Malformed(malformed))
 }
 
@@ -106,7 +104,15 @@ func (s *Service) newRequest(conn *httpmsg.ConnInfo, message *httpmsg.Request, w
 	return &request{Responder: w, service: s, conn: conn, message: message, host: message.Host, start: time.Now()}
 }
 
-func (r *request) allowed() bool { return r.service.Access.Allows(r.origin.Client) }
+// allowed checks the address at which the request began, and any to which its client has migrated.
+func (r *request) allowed() bool {
+	s := r.service
+	peer, admitted := r.conn.Peer()
+	if r.conn.Migrated != nil && peer != r.origin.Client && !httpmsg.InNetworks(s.TrustedProxies, peer) {
+		admitted = admitted && s.Access.Allows(peer)
+	}
+	return r.challenge || admitted && s.Access.Allows(r.origin.Client)
+}
 
 func (r *request) forward(ctx context.Context) error {
 	forward, malformed := httpmsg.AddHop(r.message)

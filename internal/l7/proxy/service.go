@@ -36,8 +36,7 @@ type Service struct {
 	Log        *AccessLog // nil: none
 	Counters   *Counters
 	RouteStats RouteStats
-	// ACME has the stores whose http-01 challenges this service answers.
-	ACME []*certs.Store
+	Challenges *certs.Challenges
 }
 
 // Counters are a service's counters, which outlive reloads.

@@ -2,6 +2,7 @@
 package pki
 
 import (
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -56,9 +57,21 @@ func (a *Authority) Issue(names ...string) Identity {
 }
 
 func (a *Authority) sign(name string, template *x509.Certificate) Identity {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	labtest.Check(a.t, err)
-	template.Subject, template.NotBefore, template.NotAfter = pkix.Name{CommonName: name}, time.Now().Add(-time.Hour), time.Now().Add(24*time.Hour)
+	template.Subject = pkix.Name{CommonName: name}
+	return a.IssueAs(name, template, nil)
+}
+
+// IssueAs makes a certificate from a template, into files of that name. Without a key it
+// makes one, and without dates the certificate is valid for a day.
+func (a *Authority) IssueAs(name string, template *x509.Certificate, key crypto.Signer) Identity {
+	if key == nil {
+		made, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+		labtest.Check(a.t, err)
+		key = made
+	}
+	if template.NotAfter.IsZero() {
+		template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().Add(24*time.Hour)
+	}
 	parent, signer := a.Leaf, a.PrivateKey
 	if template.IsCA {
 		parent, signer = template, key
@@ -73,6 +86,15 @@ func (a *Authority) sign(name string, template *x509.Certificate) Identity {
 	id.Certificate, err = tls.LoadX509KeyPair(id.CertFile, id.KeyFile)
 	labtest.Check(a.t, err)
 	return id
+}
+
+// PEM returns the content of the identity's two files.
+func (id Identity) PEM(t testing.TB) (certificate, key string) {
+	first, err := os.ReadFile(id.CertFile)
+	labtest.Check(t, err)
+	second, err := os.ReadFile(id.KeyFile)
+	labtest.Check(t, err)
+	return string(first), string(second)
 }
 
 // YAML returns the identity as an entry of a service's tls.certificates.
