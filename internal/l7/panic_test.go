@@ -98,17 +98,16 @@ func TestAPanicCostsOneRequest(t *testing.T) {
 		http3            bool
 		succeeds         func(*fixture) bool
 	}{
-		"a new connection":          {within: "AdmitClient", succeeds: get(1, "/")},
-		"a new QUIC connection":     {within: "AdmitClient", http3: true, succeeds: get(3, "/")},
-		"HTTP/1.1":                  {within: "AdmitRequest", succeeds: get(1, "/")},
-		"HTTP/2":                    {within: "AdmitRequest", succeeds: get(2, "/")},
-		"HTTP/3":                    {within: "AdmitRequest", http3: true, succeeds: get(3, "/")},
-		"a response":                {within: "relayResponse", succeeds: get(2, "/")},
-		"an upload":                 {within: "sendBody", succeeds: upload},
-		"an upload to HTTP/2":       {within: "newRequestBody", poolKeys: "http: {protocol: http2}", succeeds: upload},
-		"a hedged attempt":          {within: "sendHedged.func", poolKeys: "http: {hedge: 10s}", succeeds: get(1, "/unavailable")},
-		"a tunnel from the client":  {within: "tunnel.func", succeeds: tunnel},
-		"a tunnel from the backend": {within: ".tunnel(", succeeds: tunnel},
+		"a new connection":      {within: "AdmitClient", succeeds: get(1, "/")},
+		"a new QUIC connection": {within: "AdmitClient", http3: true, succeeds: get(3, "/")},
+		"HTTP/1.1":              {within: "AdmitRequest", succeeds: get(1, "/")},
+		"HTTP/2":                {within: "AdmitRequest", succeeds: get(2, "/")},
+		"HTTP/3":                {within: "AdmitRequest", http3: true, succeeds: get(3, "/")},
+		"a response":            {within: "relayResponse", succeeds: get(2, "/")},
+		"an upload":             {within: "sendBody", succeeds: upload},
+		"an upload to HTTP/2":   {within: "newRequestBody", poolKeys: "http: {protocol: http2}", succeeds: upload},
+		"a hedged attempt":      {within: "sendHedged.func", poolKeys: "http: {hedge: 10s}", succeeds: get(1, "/unavailable")},
+		"a tunnel":              {within: "(*relay).copy", succeeds: tunnel},
 	} {
 		t.Run(name, func(t *testing.T) {
 			core, logged := observer.New(zap.ErrorLevel)

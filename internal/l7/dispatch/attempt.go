@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"example.com/fwd/internal/l7/upstream"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -28,8 +29,7 @@ type Attempt struct {
 	failureCounted bool
 	holdsClient    bool // it counts for its client's persistence
 
-	ctx      context.Context
-	cancel   context.CancelCauseFunc
+	ctx      concurrent.Scope
 	watchdog watchdog
 	exchange upstream.Exchange
 	body     responseBody
@@ -43,7 +43,7 @@ func (j *Job) newAttempt(ctx context.Context, b *backend, body httpmsg.Body) *At
 	if m := b.member.Load(); m.Home != nil {
 		a.holdsClient = m.Requests.Begin(j.Client)
 	}
-	a.ctx, a.cancel = context.WithCancelCause(ctx)
+	a.ctx.Follow(ctx)
 	a.setBody(body)
 	return a
 }
@@ -66,22 +66,22 @@ func (a *Attempt) roundTrip() {
 	j, start := a.job, uptime()
 	a.backend.traffic.Requests.Add(1)
 	grpc := j.replay != nil && strings.HasPrefix(a.request.Header.Get("Content-Type"), "application/grpc")
-	a.watchdog.start(start, j.Timeouts, grpc, a.cancel)
-	call := upstream.Call{Request: &a.request, MaxPending: j.state.Breakers.Pending, Cancel: a.cancel}
+	a.watchdog.start(start, j.Timeouts, grpc, &a.ctx)
+	call := upstream.Call{Request: &a.request, MaxPending: j.state.Breakers.Pending, Cancel: a.ctx.Cancel}
 	if j.private {
 		call.Owner = j.Conn
 	}
 	if !a.hedge {
 		call.OnInterim = j.OnInterim
 	}
-	exchange, failure := a.conns.Do(a.ctx, call)
+	exchange, failure := a.conns.Do(&a.ctx, call)
 	// If the backend closed an idle connection just as it was reused, send again on
 	// a fresh one. This counts neither as a backend failure nor as a retry.
 	if failure != nil && failure.Stale && a.ctx.Err() == nil && (failure.Unsent || a.request.Idempotent()) {
 		if body, ok := j.openBody(); ok {
 			a.setBody(body)
 			call.Fresh = true
-			exchange, failure = a.conns.Do(a.ctx, call)
+			exchange, failure = a.conns.Do(&a.ctx, call)
 		}
 	}
 	if failure != nil {
@@ -130,7 +130,7 @@ func (a *Attempt) CancelCause() *Fault {
 	if a.ctx.Err() == nil {
 		return nil
 	}
-	cause := context.Cause(a.ctx)
+	cause := context.Cause(&a.ctx)
 	if fault, ok := errors.AsType[*Fault](cause); ok {
 		return fault
 	} else if errors.Is(cause, panics.ErrPanic) {
@@ -149,7 +149,7 @@ func (a *Attempt) FinishUpload(flush func() error) *Fault {
 			return ClientGone
 		}
 	}
-	err := upload.Wait(a.ctx)
+	err := upload.Wait(&a.ctx)
 	if err == nil {
 		return nil
 	} else if fault := a.CancelCause(); fault != nil {
@@ -174,7 +174,7 @@ func (a *Attempt) Close() {
 			a.backend.failures.addSuccess()
 		}
 	}
-	a.cancel(nil)
+	a.ctx.Cancel(nil)
 	if a.holdsClient {
 		a.backend.member.Load().Requests.End(a.job.Client)
 	}
@@ -186,14 +186,7 @@ func (a *Attempt) Close() {
 }
 
 // Context is cancelled when the attempt times out or is abandoned.
-func (a *Attempt) Context() context.Context { return a.ctx }
-
-// Contain runs a part of the request's work, and cancels the attempt if that panics.
-func (a *Attempt) Contain(part func()) {
-	if err := panics.Catch(part); err != nil {
-		a.cancel(err)
-	}
-}
+func (a *Attempt) Context() context.Context { return &a.ctx }
 
 // MarkProgress restarts the stream timeout. A tunnel calls it when data passes.
 func (a *Attempt) MarkProgress() { a.watchdog.progress() }
@@ -237,7 +230,7 @@ func (b requestBody) Read(p []byte) (int, error) {
 	w.clientReads.Add(-1)
 	b.attempt.CountBytes(n, 0)
 	if err != nil && !httpmsg.IsEOF(err) && !errors.Is(err, errSuperseded) {
-		b.attempt.cancel(bodyFault(err))
+		b.attempt.ctx.Cancel(bodyFault(err))
 	}
 	return n, err
 }

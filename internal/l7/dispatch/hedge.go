@@ -55,7 +55,7 @@ func (j *Job) sendHedged(ctx context.Context, first *Attempt) *Attempt {
 		if winner == first {
 			loser = second
 		}
-		loser.cancel(nil)
+		loser.ctx.Cancel(nil)
 		go panics.Contain(func() { (<-results).Close() })
 	} else {
 		j.replace(winner)

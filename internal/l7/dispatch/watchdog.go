@@ -1,12 +1,12 @@
 package dispatch
 
 import (
-	"context"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
 )
 
@@ -16,7 +16,7 @@ import (
 type watchdog struct {
 	timeouts config.HTTPTimeouts
 	grpc     bool // a silent client gets the stream timeout instead of the body timeout
-	cancel   context.CancelCauseFunc
+	attempt  *concurrent.Scope
 
 	lastProgress atomic.Int64
 	clientReads  atomic.Int32 // reads of the client's body that are in progress
@@ -26,8 +26,8 @@ type watchdog struct {
 	timer *time.Timer // nil once stopped
 }
 
-func (w *watchdog) start(now time.Duration, timeouts config.HTTPTimeouts, grpc bool, cancel context.CancelCauseFunc) {
-	w.timeouts, w.grpc, w.cancel = timeouts, grpc, cancel
+func (w *watchdog) start(now time.Duration, timeouts config.HTTPTimeouts, grpc bool, attempt *concurrent.Scope) {
+	w.timeouts, w.grpc, w.attempt = timeouts, grpc, attempt
 	w.lastProgress.Store(int64(now))
 	w.mu.Lock()
 	w.timer = time.AfterFunc(w.shortestTimeout(), w.fire)
@@ -47,7 +47,7 @@ func (w *watchdog) responseStarted(now time.Duration) {
 
 func (w *watchdog) fire() {
 	if err := panics.Catch(w.check); err != nil {
-		w.cancel(err)
+		w.attempt.Cancel(err)
 	}
 }
 
@@ -65,7 +65,7 @@ func (w *watchdog) check() {
 	switch {
 	case w.timer == nil:
 	case left <= 0:
-		w.cancel(fault)
+		w.attempt.Cancel(fault)
 	default:
 		w.timer.Reset(min(left, w.shortestTimeout()))
 	}

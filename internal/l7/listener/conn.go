@@ -7,22 +7,56 @@ import (
 	"errors"
 	"io"
 	"net"
+	"time"
 
 	"github.com/pires/go-proxyproto"
+	"go.uber.org/zap"
 
 	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/rawtcp"
-	"example.com/fwd/internal/wire/http1"
+	"example.com/fwd/internal/sys/concurrent"
+	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// clientConn is a client's TCP connection, before or after its HTTP version is known.
+// clientConn is a client's TCP connection, whatever it carries.
 type clientConn struct {
 	*generation
-	net.Conn // socket, or TLS over it
-	socket   *net.TCPConn
-	info     httpmsg.ConnInfo
-	reader   *http1.Reader
+	rawtcp.Stream
+	info httpmsg.ConnInfo
+	log  *zap.Logger
+	ctx  concurrent.Scope // of its HTTP/1.1 requests
+	// end closes the connection and stops counting it. It may be called more than once.
+	end func()
+}
+
+// abort fails whatever is using the connection.
+func (c *clientConn) abort() {
+	c.ctx.Cancel(nil)
+	c.Socket.Close()
+}
+
+// run calls serve, and then ends the connection unless serve has passed it on.
+func (c *clientConn) run(serve func() (passedOn bool)) {
+	passedOn := false
+	panics.Contain(func() { passedOn = serve() })
+	if !passedOn {
+		c.end()
+	}
+}
+
+// open takes a new connection through its PROXY header, access rules and TLS handshake, and
+// reports whether to serve it.
+func (c *clientConn) open(deadline time.Time, challenges *certs.Challenges) bool {
+	_ = c.Socket.SetReadDeadline(deadline) // if the socket is closed, the reads fail
+	if !c.readProxyHeader() {
+		return false
+	}
+	if !c.service().AdmitClient(c.info.Remote.Addr()) {
+		c.answerChallenge(challenges)
+		return false
+	}
+	return c.handshake()
 }
 
 // readProxyHeader reads the PROXY header, and reports whether to go on. Senders in
@@ -31,7 +65,7 @@ func (c *clientConn) readProxyHeader() bool {
 	if !httpmsg.InNetworks(c.ProxyFrom, c.info.Remote.Addr()) {
 		return true
 	}
-	buffered := bufio.NewReader(c.socket)
+	buffered := bufio.NewReader(c.Socket)
 	if _, err := buffered.Peek(1); err != nil {
 		return false // closed without data, as by a TCP health check
 	}
@@ -47,7 +81,8 @@ func (c *clientConn) readProxyHeader() bool {
 	if p != (addrPair{}) {
 		c.info.Remote, c.info.Local = p.remote, p.local
 	}
-	c.Conn = withBuffered(c.Conn, buffered)
+	unread, _ := buffered.Peek(buffered.Buffered())
+	c.Conn = withUnread(c.Conn, unread)
 	return true
 }
 
@@ -70,28 +105,17 @@ func (c *clientConn) handshake() bool {
 	return c.info.TLS.NegotiatedProtocol != certs.ChallengeProtocol
 }
 
-func (c *clientConn) speaksHTTP2() bool {
-	if c.info.TLS != nil {
-		return c.info.TLS.NegotiatedProtocol == "h2"
-	}
-	// The HTTP/2 preface starts with the reserved method PRI. No HTTP/1 request is
-	// shorter than four bytes, so the peek cannot stall one.
-	start, _ := c.reader.Peek(4)
-	return string(start) == "PRI "
-}
-
-// CloseWrite half-closes the connection.
-func (c *clientConn) CloseWrite() error { return rawtcp.CloseWrite(c.Conn, c.socket) }
-
 // prefixedConn is a connection that first returns bytes which were read ahead from it.
 type prefixedConn struct {
 	net.Conn
 	reader io.Reader
 }
 
-func withBuffered(conn net.Conn, buffered *bufio.Reader) *prefixedConn {
-	prefix, _ := buffered.Peek(buffered.Buffered())
-	return &prefixedConn{conn, io.MultiReader(bytes.NewReader(bytes.Clone(prefix)), conn)}
+func withUnread(conn net.Conn, unread []byte) net.Conn {
+	if len(unread) == 0 {
+		return conn
+	}
+	return &prefixedConn{conn, io.MultiReader(bytes.NewReader(bytes.Clone(unread)), conn)}
 }
 
 func (c *prefixedConn) Read(p []byte) (int, error) { return c.reader.Read(p) }

@@ -7,103 +7,140 @@ import (
 	"io"
 	"net/http"
 	"os"
-	"sync"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
-	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// hangupInterval is how often the socket of a running request is polled for a
-// disconnect. Most requests end sooner, and so never need a goroutine for that.
-const hangupInterval = 250 * time.Millisecond
-
 // http1Conn is an HTTP/1.1 connection: one request at a time.
 type http1Conn struct {
 	*clientConn
-	writer      *http1.Writer
-	cancel      context.CancelFunc
-	hangupTimer *time.Timer
-	busy        atomic.Bool // a request is being served
+	reader    *http1.Reader // nil while it is parked with nothing buffered
+	writer    *http1.Writer // nil while it is parked
+	first     bool          // no request has come yet
+	idleUntil time.Time     // when it is closed, unless a request has begun; zero until it idles
 
-	mu      sync.Mutex // guards idle, and orders the read deadlines of awaitRequest and startDrain
-	idle    bool
-	closing atomic.Bool
+	serving   atomic.Pointer[http1Responder] // nil between requests
+	polling   atomic.Bool                    // checkHangup is due
+	sentAhead int                            // bytes of responseStart; the interimGate orders its uses
 }
 
-func (c *http1Conn) serve(ctx context.Context) {
-	c.writer = http1.NewWriter(deadlineWriter{c.clientConn})
-	c.hangupTimer = time.AfterFunc(hangupInterval, panics.Contained(c.checkHangup))
-	defer c.hangupTimer.Stop()
-	defer context.AfterFunc(c.draining, panics.Contained(c.startDrain))()
-	for wait := time.Duration(0); c.awaitRequest(wait); wait = c.IdleTimeout {
-		head := bytes.HasPrefix(c.reader.PeekBuffered(), []byte(http.MethodHead+" "))
-		request, keepAlive, err := c.reader.ReadRequest()
-		if err != nil {
-			c.reject(err, head)
-			return
+// serve answers requests until the connection ends, is parked or becomes a tunnel.
+func (c *http1Conn) serve() (passedOn bool) {
+	if c.reader == nil {
+		c.reader = http1.NewReader(c.Conn, c.Limits.HeaderSize)
+	}
+	c.writer = http1.NewWriter(c)
+	for {
+		idle, err := c.Socket.ReadSoon(c.reader.AwaitRequest)
+		if idle && c.idleUntil.IsZero() {
+			c.idleUntil = time.Now().Add(c.IdleTimeout)
 		}
-		w := &http1Responder{Writer: c.writer, conn: c, method: request.Method, version: request.Proto, keepAlive: keepAlive}
-		c.attachBody(request, w)
-		c.busy.Store(true)
-		c.hangupTimer.Reset(hangupInterval)
-		err = c.service().Serve(ctx, &c.info, request, w)
-		c.busy.Store(false)
-		c.hangupTimer.Stop()
-		w.endInterim()
 		switch {
-		case err != nil && w.version == http1.Version10:
-			_ = c.socket.SetLinger(0) // reset, because a FIN would look like the end of the body
-			return
-		case err != nil || w.switched:
-			return
-		case w.bodyUnread.Load():
-			c.lingeringClose(uploadLinger)
-			return
-		case !keepAlive:
-			c.Close()
-			return
-		case !w.keepAlive:
-			c.lingeringClose(lingerTimeout)
-			return
+		case idle && time.Now().Before(c.idleUntil):
+			c.park()
+			return true
+		case idle || err != nil:
+			c.close()
+			return false
 		}
+		c.setHeadDeadline()
+		if c.first && c.speaksHTTP2() {
+			c.serveHTTP2(c.reader.PeekBuffered())
+			return false
+		}
+		c.first = false
+		if w := c.serveRequest(); w == nil || !w.keepAlive || w.switched {
+			return w != nil && w.switched
+		}
+		c.idleUntil = time.Time{}
 	}
-	c.Close() // with TLS, this sends close_notify (RFC 9112, section 9.8)
 }
 
-// awaitRequest waits up to limit for a request's first byte, and then sets the
-// deadline for its head. The first request passes 0, to keep the handshake's deadline.
-func (c *http1Conn) awaitRequest(limit time.Duration) bool {
-	c.mu.Lock()
-	c.idle = true
-	if c.closing.Load() {
-		limit = drainGrace
+// park frees the buffers and the goroutine until a request comes, the time is up or a drain begins.
+func (c *http1Conn) park() {
+	if c.reader.Buffered() == 0 {
+		c.reader.Release()
+		c.reader = nil
 	}
-	if limit > 0 {
-		_ = c.socket.SetReadDeadline(time.Now().Add(limit))
+	c.writer.Release()
+	c.writer = nil
+	wait, stop := time.Until(c.idleUntil), func() bool { return false }
+	if c.draining.Err() == nil {
+		stop = context.AfterFunc(c.draining, c.Socket.Wake)
+	} else if wait > drainGrace {
+		wait, c.idleUntil = drainGrace, time.Now().Add(drainGrace)
 	}
-	c.mu.Unlock()
-	err := c.reader.AwaitRequest()
-	c.mu.Lock()
-	c.idle = false
-	c.mu.Unlock()
-	if limit > 0 && !bytes.HasSuffix(c.reader.PeekBuffered(), []byte("\r\n\r\n")) {
-		_ = c.socket.SetReadDeadline(time.Now().Add(c.Timeouts.Header))
-	}
-	return err == nil
+	timer := time.AfterFunc(wait, c.Socket.Wake)
+	c.Socket.Park(func() {
+		stop()
+		timer.Stop()
+		c.run(c.serve)
+	})
 }
 
-func (c *http1Conn) startDrain() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.closing.Store(true)
-	if c.idle {
-		_ = c.socket.SetReadDeadline(time.Now().Add(drainGrace))
+// close ends a connection that has no request. With TLS, it sends close_notify (RFC 9112, section 9.8).
+func (c *http1Conn) close() {
+	c.Conn.Close()
+	c.releaseBuffers()
+}
+
+// releaseBuffers must not be called while a request's body may still be read.
+func (c *http1Conn) releaseBuffers() {
+	c.reader.Release()
+	c.writer.Release()
+	c.reader, c.writer = nil, nil
+}
+
+// setHeadDeadline limits the wait for the rest of a head. The first shares the handshake's time.
+func (c *http1Conn) setHeadDeadline() {
+	if c.first {
+		_ = c.Socket.SetReadDeadline(c.idleUntil)
+	} else if !bytes.HasSuffix(c.reader.PeekBuffered(), []byte("\r\n\r\n")) {
+		_ = c.Socket.SetReadDeadline(time.Now().Add(c.Timeouts.Header))
 	}
+}
+
+// speaksHTTP2 looks for the cleartext preface, which starts with the reserved method PRI.
+// No HTTP/1 request is shorter than four bytes, so the peek cannot stall one.
+func (c *http1Conn) speaksHTTP2() bool {
+	start, _ := c.reader.Peek(4)
+	return c.info.TLS == nil && string(start) == "PRI "
+}
+
+// serveRequest reads a request and answers it. It returns nil after a failure.
+func (c *http1Conn) serveRequest() *http1Responder {
+	head := bytes.HasPrefix(c.reader.PeekBuffered(), []byte(http.MethodHead+" "))
+	request, keepAlive, err := c.reader.ReadRequest()
+	if err != nil {
+		c.reject(err, head)
+		return nil
+	}
+	w := &http1Responder{Writer: c.writer, conn: c, method: request.Method, version: request.Proto, keepAlive: keepAlive}
+	c.attachBody(request, w)
+	c.serving.Store(w)
+	c.watchHangup()
+	err = c.service().Serve(&c.ctx, &c.info, request, w)
+	c.serving.Store(nil)
+	w.endInterim()
+	switch {
+	case err != nil:
+		if w.version == http1.Version10 {
+			c.Socket.Reset() // a FIN would look like the end of the body
+		}
+		return nil
+	case w.switched:
+	case w.bodyUnread.Load():
+		w.keepAlive = false
+		c.lingeringClose(uploadLinger)
+	case !keepAlive:
+		c.close()
+	case !w.keepAlive:
+		c.lingeringClose(lingerTimeout)
+	}
+	return w
 }
 
 // reject answers a request that could not be parsed. If it began with HEAD, the
@@ -133,36 +170,9 @@ func (c *http1Conn) attachBody(r *httpmsg.Request, w *http1Responder) {
 		_, _ = io.ReadFull(r.Body, content) // it is in the buffer
 		r.Body, r.ExpectContinue = &httpmsg.MemoryBody{Unread: content}, false
 	default:
-		_ = c.socket.SetReadDeadline(time.Time{}) // the handler enforces the body timeout
+		_ = c.Socket.SetReadDeadline(time.Time{}) // the handler enforces the body timeout
 		w.bodyUnread.Store(true)
 		w.awaitsContinue = r.ExpectContinue
 		r.Body = &http1Body{Body: r.Body, responder: w}
 	}
-}
-
-func (c *http1Conn) checkHangup() {
-	raw, err := c.socket.SyscallConn()
-	if err != nil || !c.busy.Load() {
-		return
-	}
-	events := [1]unix.PollFd{{Events: unix.POLLRDHUP}}
-	err = raw.Control(func(fd uintptr) {
-		events[0].Fd = int32(fd)
-		_, _ = unix.Poll(events[:], 0) // after an error there are no events, and the timer polls again
-	})
-	if err != nil || events[0].Revents != 0 && c.busy.Load() {
-		c.cancel()
-	} else {
-		c.hangupTimer.Reset(hangupInterval)
-	}
-}
-
-// deadlineWriter sets a deadline for each write, to drop a client that stops reading.
-type deadlineWriter struct {
-	*clientConn
-}
-
-func (w deadlineWriter) Write(p []byte) (int, error) {
-	_ = w.socket.SetWriteDeadline(time.Now().Add(w.Timeouts.Body))
-	return w.Conn.Write(p)
 }

@@ -1,10 +1,10 @@
 package listener
 
 import (
+	"bytes"
 	"io"
 	"net/http"
 	"sync/atomic"
-	"time"
 
 	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
@@ -19,6 +19,8 @@ type http1Responder struct {
 	switched        bool
 	bodyUnread      atomic.Bool // the request's body has not been read to its end
 	awaitsContinue  bool        // the client holds its body back until it gets 100 Continue; guarded by mu
+	flushed         bool
+	halfClose       halfClose // guarded by mu
 	interimGate
 }
 
@@ -33,7 +35,7 @@ func (w *http1Responder) WriteInterim(status int, header httpmsg.Header) {
 	}
 	if !w.final && w.version != http1.Version10 {
 		w.Writer.WriteInterim(&httpmsg.Response{Status: status, Header: header})
-		_ = w.Flush() // the final response gets the same error
+		_ = w.Writer.Flush() // the final response gets the same error
 	}
 }
 
@@ -44,30 +46,26 @@ func (w *http1Responder) WriteHead(r *httpmsg.Response) {
 	w.endInterim()
 	// Keep-alive needs the body to be read, or the next request cannot be found. While a wanted
 	// body is arriving, not even a drain is announced, because that makes clients stop sending.
-	keepAlive := w.keepAlive && !w.conn.closing.Load()
+	keepAlive := w.keepAlive && w.conn.draining.Err() == nil
 	if w.bodyUnread.Load() {
 		keepAlive = w.keepAlive && r.WantsBody
 	}
 	w.keepAlive = w.WriteResponseHead(r, w.method, w.version, keepAlive)
 }
 
-func (w *http1Responder) SwitchProtocols(r *httpmsg.Response) (httpmsg.Tunnel, error) {
+func (w *http1Responder) SwitchProtocols(r *httpmsg.Response) (httpmsg.Tunnel, func(), error) {
+	c := w.conn
 	w.endInterim()
-	w.switched = true
-	w.conn.busy.Store(false) // in a tunnel, a half-close is not a disconnect
 	w.Writer.WriteInterim(r)
-	_ = w.conn.socket.SetReadDeadline(time.Time{})
-	return tunnel{deadlineWriter{w.conn.clientConn}}, w.Flush()
+	if err := w.Writer.Flush(); err != nil {
+		return nil, nil, err
+	}
+	c.serving.Store(nil) // in a tunnel, a half-close is passed on
+	c.Unread = bytes.Clone(c.reader.PeekBuffered())
+	c.releaseBuffers()
+	w.switched, w.Writer = true, nil
+	return &c.Stream, c.end, nil
 }
-
-// tunnel is the client's connection after 101 Switching Protocols.
-type tunnel struct {
-	deadlineWriter
-}
-
-func (t tunnel) Read(p []byte) (int, error) { return t.reader.Read(p) }
-
-func (t tunnel) Close() error { return t.socket.Close() }
 
 // http1Body is a streaming request body. After EOF it never touches the connection
 // again, because its reader may outlive the request.

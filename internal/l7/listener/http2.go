@@ -20,27 +20,28 @@ const (
 
 // serveHTTP2 runs a separate http.Server for the connection, so that it keeps its
 // settings and can be drained alone. TLS has been handled, so that server sees cleartext.
-func (c *clientConn) serveHTTP2(log *zap.Logger) {
-	errorLog, _ := zap.NewStdLogAt(log, zap.DebugLevel) // it fails only for an unknown level
+func (c *clientConn) serveHTTP2(unread []byte) {
+	errorLog, _ := zap.NewStdLogAt(c.log, zap.DebugLevel) // it fails only for an unknown level
 	server := &http.Server{
-		Handler: streamHandler{c.generation, &c.info}, ErrorLog: errorLog, Protocols: new(http.Protocols),
+		Handler: newStreamHandler(c.generation, &c.info), ErrorLog: errorLog, Protocols: new(http.Protocols),
 		ReadHeaderTimeout: c.Timeouts.Header, IdleTimeout: c.IdleTimeout, MaxHeaderBytes: c.Limits.HeaderSize,
 		DisableGeneralOptionsHandler: true,
 		HTTP2: &http.HTTP2Config{
-			MaxConcurrentStreams: c.Limits.Streams, WriteByteTimeout: c.Timeouts.Body, MaxReadFrameSize: 16 << 10,
+			MaxConcurrentStreams: c.Limits.Streams, MaxReadFrameSize: 16 << 10,
 			MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: connectionWindow,
 		},
 	}
 	server.Protocols.SetUnencryptedHTTP2(true)
-	_ = c.socket.SetDeadline(time.Time{})
-	conn := &notifyCloseConn{Conn: withBuffered(c.Conn, c.reader.Reader), closed: make(chan struct{})}
-	c.reader = nil
+	_ = c.Socket.SetReadDeadline(time.Time{})
+	batch := &batchConn{Conn: withUnread(c.Conn, unread), abort: c.abort}
+	conn := &notifyCloseConn{Conn: batch, closed: make(chan struct{})}
 	_ = server.Serve(&singleConnListener{conn: conn}) // returns at the second Accept, while the connection is still served
 	select {
 	case <-conn.closed:
 	case <-c.draining.Done():
 		sendGoAway(server, conn.closed)
 	}
+	batch.flush()
 	c.lingeringClose(lingerTimeout)
 }
 

@@ -30,8 +30,7 @@ func discard(from io.Reader, setDeadline func(time.Time) error, limit, silence t
 }
 
 func (c *clientConn) lingeringClose(limit time.Duration) {
-	_ = c.socket.SetDeadline(time.Now().Add(lingerTimeout))
 	if err := c.CloseWrite(); err == nil {
-		discard(c.socket, c.socket.SetReadDeadline, limit, connSilence)
+		discard(c.Socket.TCPConn, c.Socket.SetReadDeadline, limit, connSilence) // an abandoned upload may still be reading Socket
 	}
 }

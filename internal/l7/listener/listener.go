@@ -44,7 +44,7 @@ type Service interface {
 	ReleaseConn()
 	// AdmitClient applies the access rules and rate limit to a new connection.
 	AdmitClient(client netip.Addr) bool
-	// CountFault counts a connection that failed before its first request.
+	// CountFault counts a connection that failed before its first request, or a request that was held back.
 	CountFault(cause string)
 }
 
@@ -52,6 +52,7 @@ type Service interface {
 const (
 	badProxyHeader = "bad_proxy_header"
 	badHandshake   = "tls_handshake"
+	tooManyCancels = "too_many_cancels"
 )
 
 // Listener is a listening socket and its connections.

@@ -191,7 +191,7 @@ func (l *QUIC) serve(conn *quic.Conn) {
 	}
 	defer info.End()
 	server := &http3.Server{
-		Handler: streamHandler{gen, info}, MaxHeaderBytes: gen.Limits.HeaderSize, ReadHeaderTimeout: gen.Timeouts.Header, IdleTimeout: gen.IdleTimeout,
+		Handler: newStreamHandler(gen, info), MaxHeaderBytes: gen.Limits.HeaderSize, ReadHeaderTimeout: gen.Timeouts.Header, IdleTimeout: gen.IdleTimeout,
 	}
 	defer context.AfterFunc(gen.draining, func() {
 		time.Sleep(drainGrace)

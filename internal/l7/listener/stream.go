@@ -21,13 +21,30 @@ import (
 // streamHandler serves the requests of an HTTP/2 or HTTP/3 connection.
 type streamHandler struct {
 	*generation
-	info *httpmsg.ConnInfo
+	info    *httpmsg.ConnInfo
+	cancels *cancelBudget
+}
+
+func newStreamHandler(gen *generation, info *httpmsg.ConnInfo) streamHandler {
+	const leastPerSecond = 100
+	return streamHandler{gen, info, &cancelBudget{cost: time.Second / time.Duration(max(gen.Limits.Streams, leastPerSecond))}}
 }
 
 func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
 	w := &streamResponder{to: to, control: http.NewResponseController(to), writeTimeout: h.Timeouts.Body, head: from.Method == http.MethodHead}
 	defer w.endInterim()
-	if err := panics.Try(func() error { return h.serve(from, w) }); err != nil {
+	if h.cancels.debt() > 0 {
+		h.service().CountFault(tooManyCancels)
+		if err := h.cancels.await(from.Context()); err != nil {
+			panic(http.ErrAbortHandler)
+		}
+	}
+	err := panics.Try(func() error { return h.serve(from, w) })
+	// Cancelling is the ordinary end of many gRPC streams, and costs no connection.
+	if (err != nil || from.Context().Err() != nil) && !isGRPC(to.Header()) {
+		h.cancels.spend()
+	}
+	if err != nil {
 		panic(http.ErrAbortHandler) // the only way to reset a stream
 	}
 }
@@ -151,8 +168,8 @@ func (w *streamResponder) WriteInterim(status int, header httpmsg.Header) {
 	}
 }
 
-func (*streamResponder) SwitchProtocols(*httpmsg.Response) (httpmsg.Tunnel, error) {
-	return nil, errors.ErrUnsupported // only HTTP/1.1 requests can ask for an upgrade
+func (*streamResponder) SwitchProtocols(*httpmsg.Response) (httpmsg.Tunnel, func(), error) {
+	return nil, nil, errors.ErrUnsupported // only HTTP/1.1 requests can ask for an upgrade
 }
 
 func (w *streamResponder) WriteHead(r *httpmsg.Response) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"sync"
 	"syscall"
 	"time"
 
@@ -13,7 +14,6 @@ import (
 	"example.com/fwd/internal/l7/rawtcp"
 	"example.com/fwd/internal/sys/descriptors"
 	"example.com/fwd/internal/sys/panics"
-	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -91,41 +91,40 @@ func (l *TCP) accept() {
 			service.CountFault(noDescriptors)
 			socket.Close()
 		} else if service.AcquireConn() {
-			l.running.Go(func() {
-				defer service.ReleaseConn()
-				panics.Contain(func() { l.serve(socket, gen) })
-			})
+			l.running.Add(1)
+			go l.serve(socket, gen, service)
 		} else {
 			socket.Close()
 		}
 	}
 }
 
-func (l *TCP) serve(socket *net.TCPConn, gen *generation) {
-	defer socket.Close()
-	ctx, cancel := context.WithCancel(l.aborted)
-	defer cancel()
-	context.AfterFunc(ctx, func() { socket.Close() })
+func (l *TCP) serve(socket *net.TCPConn, gen *generation, countedBy Service) {
+	raw := rawtcp.New(socket)
+	raw.WriteTimeout = gen.Timeouts.Body
+	c := &clientConn{
+		generation: gen, log: l.log, Stream: rawtcp.Stream{Conn: raw, Socket: raw},
+		info: httpmsg.ConnInfo{Remote: addressOf(socket.RemoteAddr()), Local: addressOf(socket.LocalAddr()), ListenPort: l.address.Port()},
+	}
+	stop := context.AfterFunc(l.aborted, c.abort)
+	c.end = sync.OnceFunc(func() {
+		stop()
+		c.abort()
+		panics.Contain(c.info.End)
+		countedBy.ReleaseConn()
+		l.running.Done()
+	})
+	c.run(func() bool {
+		deadline := time.Now().Add(gen.Timeouts.Header)
+		return c.open(deadline, l.challenges) && c.serveHTTP(deadline)
+	})
+}
 
-	c := &clientConn{generation: gen, Conn: rawtcp.New(socket), socket: socket, info: httpmsg.ConnInfo{
-		Remote: addressOf(socket.RemoteAddr()), Local: addressOf(socket.LocalAddr()), ListenPort: l.address.Port(),
-	}}
-	defer c.info.End()
-	_ = socket.SetDeadline(time.Now().Add(gen.Timeouts.Header)) // if the socket is closed, the reads fail
-	if !c.readProxyHeader() {
-		return
+// serveHTTP serves an open connection, whose first request is due by the deadline.
+func (c *clientConn) serveHTTP(deadline time.Time) (passedOn bool) {
+	if c.info.TLS != nil && c.info.TLS.NegotiatedProtocol == "h2" {
+		c.serveHTTP2(nil)
+		return false
 	}
-	if !gen.service().AdmitClient(c.info.Remote.Addr()) {
-		c.answerChallenge(l.challenges)
-		return
-	}
-	if !c.handshake() {
-		return
-	}
-	c.reader = http1.NewReader(c.Conn, gen.Limits.HeaderSize)
-	if c.speaksHTTP2() {
-		c.serveHTTP2(l.log)
-	} else {
-		(&http1Conn{clientConn: c, cancel: cancel}).serve(ctx)
-	}
+	return (&http1Conn{clientConn: c, idleUntil: deadline, first: true}).serve()
 }

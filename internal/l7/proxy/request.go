@@ -42,12 +42,18 @@ type request struct {
 	fault    *dispatch.Fault
 	bytesIn  atomic.Int64
 	bytesOut int64
+	// tunnelled is set once a relay has the attempt, and will finish the request.
+	tunnelled bool
 }
 
 // Serve implements httpmsg.Handler.
 func (s *Service) Serve(ctx context.Context, conn *httpmsg.ConnInfo, message *httpmsg.Request, w httpmsg.Responder) (err error) {
 	r := s.newRequest(conn, message, w)
-	defer r.finish()
+	defer func() {
+		if !r.tunnelled {
+			r.finish()
+		}
+	}()
 	if panicked := panics.Catch(func() { err = r.serve(ctx) }); panicked != nil {
 		r.fault = dispatch.Panicked(panicked)
 		return panicked // the response may have begun, so it is reset
@@ -135,7 +141,11 @@ func (r *request) forward(ctx context.Context) error {
 	if fault != nil {
 		return r.reject(fault)
 	}
-	defer attempt.Close()
+	defer func() {
+		if !r.tunnelled {
+			attempt.Close()
+		}
+	}()
 	if hidden := r.job.HiddenFailures; hidden > 0 {
 		r.service.Counters.hiddenFailures.Add(uint64(hidden))
 	}

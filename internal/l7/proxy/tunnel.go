@@ -1,72 +1,42 @@
 package proxy
 
 import (
-	"context"
-	"sync"
-
 	"example.com/fwd/internal/l7/dispatch"
-	"example.com/fwd/internal/wire/httpmsg"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
-// tunnel relays a WebSocket until both directions have ended, or either fails.
+// tunnel switches protocols, and leaves the attempt and the rest of the request to a relay.
 func (r *request) tunnel(attempt *dispatch.Attempt) error {
-	client, err := r.SwitchProtocols(attempt.Response)
+	client, release, err := r.SwitchProtocols(attempt.Response)
 	if err != nil {
 		return r.noteWriteError(err)
 	}
-	defer context.AfterFunc(attempt.Context(), func() { client.Close() })()
-	var inbound sync.WaitGroup
-	inbound.Go(func() {
-		r.relayTunnel(attempt.Tunnel, client, attempt, func(n int) { r.countIn(n); attempt.CountBytes(n, 0) })
-	})
-	r.relayTunnel(client, attempt.Tunnel, attempt, func(n int) { r.countOut(n); attempt.CountBytes(0, n) })
-	inbound.Wait()
-	r.fault = attempt.CancelCause()
-	return nil
-}
-
-// relayTunnel is copyTunnel, except that a panic cancels the attempt, which closes both
-// connections.
-func (r *request) relayTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt, count func(bytes int)) {
-	attempt.Contain(func() { r.copyTunnel(to, from, attempt, count) })
-}
-
-// copyTunnel relays one direction. It passes EOF on as a half-close, and closes
-// both connections after an error.
-func (r *request) copyTunnel(to, from httpmsg.Tunnel, attempt *dispatch.Attempt, count func(bytes int)) {
-	// Most tunnels are idle most of the time, so the large buffer is held only while data flows.
-	small := make([]byte, 1024)
-	var large *httpmsg.Buffer
-	for {
-		buffer := small
-		if large != nil {
-			buffer = large[:]
-		}
-		n, err := from.Read(buffer)
+	closing := concurrent.AfterFunc(attempt.Context(), func() { client.Close() })
+	pair := &relay{client: client, backend: attempt.Tunnel}
+	pair.admit = func(in, out int) error {
 		if !r.allowed() {
-			err = denied
-		} else if n > 0 {
-			attempt.MarkProgress()
-			count(n)
-			if _, writeErr := to.Write(buffer[:n]); writeErr != nil {
-				err = writeErr
-			}
+			return denied
 		}
-		if busy := n >= len(small) && err == nil; busy && large == nil {
-			large = httpmsg.NewBuffer()
-		} else if !busy && large != nil {
-			large.Release()
-			large = nil
+		attempt.MarkProgress()
+		attempt.CountBytes(in, out)
+		if in > 0 {
+			r.countIn(in)
+		} else {
+			r.countOut(out)
 		}
-		if httpmsg.IsEOF(err) {
-			if err = to.CloseWrite(); err == nil {
-				return
-			}
-		}
-		if err != nil {
-			to.Close()
-			from.Close()
-			return
+		return nil
+	}
+	pair.done = func(panicked error) {
+		defer release()
+		defer r.finish()
+		defer attempt.Close()
+		closing.Stop()
+		r.fault = attempt.CancelCause()
+		if panicked != nil {
+			r.fault = dispatch.Panicked(panicked)
 		}
 	}
+	r.tunnelled = true
+	pair.start()
+	return nil
 }

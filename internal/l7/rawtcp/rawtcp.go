@@ -1,16 +1,19 @@
 // Package rawtcp reads and writes TCP sockets with raw system calls, which bypass
 // Go's scheduler. The sockets never block, but a write runs the whole network
 // stack, which takes long enough for the scheduler to hand the processor to another
-// thread. That handoff costs more than the rest of a small request.
+// thread. That handoff costs more than the rest of a small request. It also lets idle sockets
+// wait without a goroutine.
 package rawtcp
 
 import (
 	"cmp"
-	"crypto/tls"
 	"io"
 	"net"
 	"os"
+	"sync"
+	"sync/atomic"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -22,8 +25,21 @@ const maxWrite = 64 << 10
 // Conn allows one reader and one writer at a time. Deadlines and Close work as on any net.Conn.
 type Conn struct {
 	*net.TCPConn
+	// WriteTimeout, unless it is 0, replaces the write deadline whenever a write has to wait.
+	WriteTimeout time.Duration
+
 	raw         syscall.RawConn
 	read, write transfer
+	busy        bool        // see busyWait
+	pacing      atomic.Bool // the read deadline is one of ReadSoon's
+	timed       bool        // the write deadline is one of WriteTimeout's
+
+	mu       sync.Mutex // guards the fields below
+	resume   func()     // nil unless it is parked
+	parkedAt time.Time
+	fd       int32
+	watched  bool // the poller's epoll has the socket
+	woken    bool // Wake came before Park
 }
 
 // transfer holds a system call's arguments and results, so that Read and Write
@@ -34,14 +50,15 @@ type transfer struct {
 	buffer   []byte
 	n        int
 	errno    syscall.Errno
+	noWait   bool
 	callFunc func(fd uintptr) bool
 }
 
-// New wraps a socket, which the caller may still use directly.
+// New wraps a socket.
 func New(socket *net.TCPConn) *Conn {
 	c := &Conn{TCPConn: socket, read: transfer{trap: unix.SYS_RECVFROM}, write: transfer{trap: unix.SYS_SENDTO, flags: unix.MSG_NOSIGNAL}}
 	c.raw, _ = socket.SyscallConn() // it fails only for a nil socket
-	c.read.callFunc, c.write.callFunc = c.read.call, c.write.call
+	c.read.callFunc, c.write.callFunc = c.read.call, c.callWrite
 	return c
 }
 
@@ -49,7 +66,16 @@ func New(socket *net.TCPConn) *Conn {
 func (t *transfer) call(fd uintptr) bool {
 	n, _, errno := unix.RawSyscall6(t.trap, fd, uintptr(unsafe.Pointer(&t.buffer[0])), uintptr(len(t.buffer)), t.flags, 0, 0)
 	t.n, t.errno = int(n), errno
-	return errno != unix.EAGAIN
+	return errno != unix.EAGAIN || t.noWait
+}
+
+// callWrite sets a deadline only if the socket is full, because few writes need one.
+func (c *Conn) callWrite(fd uintptr) bool {
+	done := c.write.call(fd)
+	if !done && c.WriteTimeout > 0 {
+		c.timed = c.SetWriteDeadline(time.Now().Add(c.WriteTimeout)) == nil
+	}
+	return done
 }
 
 func (t *transfer) result(name string, err error) (int, error) {
@@ -57,6 +83,8 @@ func (t *transfer) result(name string, err error) (int, error) {
 	switch {
 	case err != nil:
 		return 0, err
+	case t.errno == unix.EAGAIN:
+		return 0, os.ErrDeadlineExceeded // which crypto/tls recovers from
 	case t.errno != 0:
 		return 0, os.NewSyscallError(name, t.errno)
 	}
@@ -82,6 +110,9 @@ func (c *Conn) Write(p []byte) (total int, err error) {
 		n, err = c.write.result("write", c.raw.Write(c.write.callFunc))
 		total += n
 	}
+	if c.timed && err == nil {
+		c.timed, err = false, c.SetWriteDeadline(time.Time{})
+	}
 	return total, err
 }
 
@@ -92,15 +123,10 @@ func (c *Conn) Reset() {
 	c.Close()
 }
 
-// CloseWrite half-closes socket. If conn is a TLS connection over that socket,
-// it sends close_notify first.
-func CloseWrite(conn net.Conn, socket *net.TCPConn) error {
-	if tlsConn, ok := conn.(*tls.Conn); ok {
-		if err := tlsConn.CloseWrite(); err != nil {
-			return err
-		}
-	}
-	return socket.CloseWrite()
+// Info returns the kernel's view of the connection.
+func (c *Conn) Info() (info *unix.TCPInfo, err error) {
+	closed := c.raw.Control(func(fd uintptr) { info, err = unix.GetsockoptTCPInfo(int(fd), unix.SOL_TCP, unix.TCP_INFO) })
+	return info, cmp.Or(closed, err)
 }
 
 // IsIdle reports whether the connection is open and has nothing to read.

@@ -32,7 +32,6 @@ func TLSConfig(settings *config.ClientTLS) (*tls.Config, error) {
 type transportConn struct {
 	net.Conn // raw, or TLS over it
 	raw      *rawtcp.Conn
-	socket   *net.TCPConn
 }
 
 func (c *transportConn) isTLS() bool { return c.Conn != net.Conn(c.raw) }
@@ -58,7 +57,7 @@ func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, er
 	defer func() { _ = socket.SetLinger(-1) }() // it fails only if the socket has been closed
 	raw := rawtcp.New(socket)
 	if p.options.TLS == nil {
-		return transportConn{raw, raw, socket}, nil
+		return transportConn{raw, raw}, nil
 	}
 	settings := p.options.TLS.Clone()
 	settings.NextProtos = []string{protocol}
@@ -75,7 +74,7 @@ func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, er
 		socket.Close()
 		return transportConn{}, err
 	}
-	return transportConn{tlsConn, raw, socket}, nil
+	return transportConn{tlsConn, raw}, nil
 }
 
 var errNoCloseNotify = errors.New("the backend closed the connection without TLS's closure alert; if it always does, set http.tls.require_close_notify: false")

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"time"
 
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/wire/http1"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -27,7 +28,7 @@ type http1Exchange struct {
 
 	pool      *ConnPool
 	conn      *http1Conn
-	stopAbort func() bool // keeps the context from aborting conn; false if it already has
+	aborter   concurrent.Waiter // aborts conn when the context ends
 	call      Call
 	response  *httpmsg.Response
 	keepAlive bool
@@ -45,10 +46,10 @@ func (p *ConnPool) doHTTP1(ctx context.Context, call Call) (Exchange, *Failure) 
 		if err != nil {
 			return nil, &Failure{Err: err, Unsent: true}
 		}
-		x := &http1Exchange{pool: p, conn: c, call: call, stopAbort: context.AfterFunc(ctx, c.abort)}
+		x := &http1Exchange{pool: p, conn: c, call: call, aborter: concurrent.AfterFunc(ctx, c.abort)}
 		err = call.contain(x.roundTrip)
-		if err == nil && x.response.Tunnel != nil && x.upload != nil {
-			err = x.upload.Wait(ctx) // the new protocol begins after the request (RFC 9110, section 7.8)
+		if err == nil && x.response.Status == http.StatusSwitchingProtocols {
+			err = x.switchProtocols(ctx)
 		}
 		if err == nil {
 			return x, nil
@@ -144,7 +145,7 @@ func (x *http1Exchange) receive(call *Call) error {
 			x.signalContinue(true)
 		case res.Status == http.StatusSwitchingProtocols:
 			x.signalContinue(true)
-			x.response, x.complete, res.Tunnel = res, true, tunnel{x.conn}
+			x.response, x.complete = res, true
 			return nil
 		case res.Status >= http.StatusOK:
 			accepted := res.Status < http.StatusMultipleChoices
@@ -164,6 +165,17 @@ func (x *http1Exchange) receive(call *Call) error {
 	return errTooManyInterim
 }
 
+// switchProtocols waits for the request's end, after which the new protocol begins (RFC 9110, section 7.8).
+func (x *http1Exchange) switchProtocols(ctx context.Context) error {
+	if x.upload != nil {
+		if err := x.upload.Wait(ctx); err != nil {
+			return err
+		}
+	}
+	x.response.Tunnel = x.conn.toTunnel()
+	return nil
+}
+
 func (x *http1Exchange) Response() *httpmsg.Response { return x.response }
 
 func (x *http1Exchange) Upload() *Upload { return x.upload }
@@ -177,7 +189,7 @@ func (x *http1Exchange) Read(buf []byte) (int, error) {
 func (x *http1Exchange) Close() {
 	x.signalContinue(false)
 	finished := x.complete && x.awaitBodySent()
-	aborted := !x.stopAbort()
+	aborted := !x.aborter.Stop()
 	if !finished {
 		x.conn.abort()
 	}

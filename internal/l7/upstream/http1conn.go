@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -134,17 +135,21 @@ func (p *ConnPool) closeAmongLocked(idle []*http1Conn, shouldClose func(created,
 
 // tunnel is the backend's connection after 101 Switching Protocols.
 type tunnel struct {
-	*http1Conn
+	rawtcp.Stream
 }
 
-func (t tunnel) Read(buf []byte) (int, error) {
-	n, err := t.reader.Read(buf)
+func (c *http1Conn) toTunnel() *tunnel {
+	t := &tunnel{rawtcp.Stream{Conn: c.Conn, Socket: c.raw, Unread: bytes.Clone(c.reader.PeekBuffered())}}
+	c.reader.Release()
+	c.writer.Release()
+	c.reader, c.writer = nil, nil
+	return t
+}
+
+func (t *tunnel) Read(buf []byte) (int, error) {
+	n, err := t.Stream.Read(buf)
 	if errors.Is(err, errNoCloseNotify) { // the tunnel's protocol has its own way to end
 		err = io.EOF
 	}
 	return n, err
 }
-
-func (t tunnel) Close() error { return t.socket.Close() }
-
-func (t tunnel) CloseWrite() error { return rawtcp.CloseWrite(t.Conn, t.socket) }

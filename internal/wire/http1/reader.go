@@ -38,7 +38,10 @@ type Reader struct {
 
 // NewReader returns a Reader that rejects heads and trailers of more than limit bytes.
 func NewReader(from io.Reader, limit int) *Reader {
-	return &Reader{Reader: bufio.NewReaderSize(from, bufferSize), limit: limit}
+	r := readers.Get().(*Reader)
+	r.Reset(from)
+	r.limit = limit
+	return r
 }
 
 // PeekBuffered returns the bytes that have arrived but not been read. They are valid until the next read.

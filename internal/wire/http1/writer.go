@@ -22,7 +22,11 @@ type Writer struct {
 }
 
 // NewWriter buffers what it writes.
-func NewWriter(to io.Writer) *Writer { return &Writer{to: bufio.NewWriterSize(to, bufferSize)} }
+func NewWriter(to io.Writer) *Writer {
+	w := writers.Get().(*Writer)
+	w.to.Reset(to)
+	return w
+}
 
 // WriteRequestHead writes the head of a validated request.
 func (w *Writer) WriteRequestHead(r *httpmsg.Request) {

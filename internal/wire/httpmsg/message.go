@@ -68,15 +68,19 @@ type Body interface {
 
 // Tunnel is a connection after 101 Switching Protocols.
 type Tunnel interface {
+	// Read returns 0 and nil if nothing comes soon.
 	io.ReadWriteCloser
 	CloseWrite() error
+	// Park calls resume on a new goroutine, once there may be something to read or after Close.
+	Park(resume func())
 }
 
 // Responder sends one response. Any number of WriteInterim calls come first. Then
 // comes either SwitchProtocols, or WriteHead followed by the body and End.
 type Responder interface {
 	WriteInterim(status int, header Header)
-	SwitchProtocols(*Response) (Tunnel, error)
+	// SwitchProtocols hands the connection over. Unless it fails, that stays open after Serve, until release.
+	SwitchProtocols(*Response) (client Tunnel, release func(), err error)
 	// WriteHead does not read the response's Body.
 	WriteHead(*Response)
 	BodyWriter
