@@ -17,7 +17,7 @@ LINTER_VERSION := v2.15.0
 LINTER         := bin/golangci-lint-$(LINTER_VERSION)
 
 # What scripts/need installs for each target.
-UNIT_TOOLS := gcc /usr/include/stdlib.h=libc6-dev ip=iproute2 nft=nftables
+UNIT_TOOLS := curl gcc /usr/include/stdlib.h=libc6-dev ip=iproute2 nft=nftables
 E2E_TOOLS  := curl ethtool ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps bird=bird2 vtysh=frr keepalived \
 	etcd=etcd-server etcdctl=etcd-client chromium promtool=prometheus haproxy nft=nftables tshark pebble \
 	redis-server vsftpd unbound
@@ -111,7 +111,7 @@ fuzz: need-go
 
 # make bench ARGS='-sections loop,pipeline -modes nat'; ARGS=-h lists the flags
 bench: build
-	@scripts/need nft=nftables ethtool haproxy iperf3 nginx=nginx-light wrk taskset=util-linux
+	@scripts/need nft=nftables ethtool haproxy iperf3 nginx=nginx-light wrk h2load=nghttp2-client openssl taskset=util-linux
 	go build -o bin/bench ./bench
 	scripts/as-root bin/bench -fwd '$(CURDIR)/bin/fwd' $(ARGS)
 

@@ -9,8 +9,8 @@ import (
 	"example.com/fwd/bench/internal/web"
 )
 
-// httpTarget is the minimum ratio of fwd's requests per CPU-second to HAProxy's.
-const httpTarget = 0.6
+// httpTarget is the minimum ratio of fwd's requests per CPU-second to HAProxy's, for small GETs.
+const httpTarget = 0.75
 
 // http measures what a request costs.
 func (b *bench) http(ctx context.Context, table *report.Table) error {
@@ -21,10 +21,12 @@ func (b *bench) http(ctx context.Context, table *report.Table) error {
 		{Key: "requests_per_cpu_second", Heading: "requests per CPU-second"},
 		{Key: "of_haproxy", Heading: "of HAProxy", Decimals: 2},
 	}
-	table.Method = fmt.Sprintf("Each proxy has one CPU; wrk and an nginx that answers with 6 bytes share another. HTTP/1.1 in cleartext on\n"+
-		"loopback, %d kept connections, no logs. CPU time is the proxy's own, in the kernel and out of it.\n%d rounds of %d s.",
+	table.Method = fmt.Sprintf("Each proxy has one CPU; the client and an nginx that answers with 6 bytes, or 1 MiB, share another. On loopback,\n"+
+		"without logs. The client is wrk with %d kept HTTP/1.1 connections, or h2load with 8 streams on each of 8 connections,\n"+
+		"or with 1,000 new connections a second. TLS is 1.3, with a P-256 certificate, X25519, AES-128-GCM and no resumption.\n"+
+		"The backend gets cleartext HTTP/1.1. CPU time is the proxy's own, in the kernel and out of it.\n%d rounds of %d s.",
 		web.Connections, rounds, seconds)
-	testbed, err := web.NewTestbed(&b.contenders, b.cpus, b.fwd)
+	testbed, err := web.NewTestbed(ctx, &b.contenders, b.cpus, b.fwd)
 	if err != nil {
 		return err
 	}
@@ -40,26 +42,77 @@ func (b *bench) http(ctx context.Context, table *report.Table) error {
 			return err
 		}
 	}
-	b.logf("%s: %d rounds of %d contenders", table.Name, rounds, len(proxies))
-	rates, err := interleave(rounds, proxies, func(p *web.Server) (float64, error) { return testbed.Load(ctx, p, seconds) })
-	if err != nil {
-		return err
+	for _, load := range web.Loads {
+		b.logf("%s, %s: %d rounds of %d contenders", table.Name, load.Name, rounds, len(proxies))
+		rates, err := interleave(rounds, proxies, func(p *web.Server) (float64, error) { return testbed.Load(ctx, p, load, seconds) })
+		if err == nil {
+			addHTTPRates(table, load, proxies, rates)
+		} else if err := noteUnavailable(table, err); err != nil {
+			return err
+		}
+		// The other two take part only in the first.
+		proxies = slices.DeleteFunc(proxies, func(p *web.Server) bool { return p.Name != web.Fwd && p.Name != web.HAProxy })
 	}
+	return nil
+}
+
+func addHTTPRates(table *report.Table, load web.Load, proxies []*web.Server, rates [][]float64) {
 	haproxy := slices.IndexFunc(proxies, func(p *web.Server) bool { return p.Name == web.HAProxy })
 	for i, p := range proxies {
-		figures := table.Add("small GETs", p.Name)
+		figures := table.Add(load.Name, p.Name)
 		figures["requests_per_cpu_second"] = report.Of(rates[i]...)
 		if haproxy < 0 {
 			continue
 		}
 		ratio := report.Ratio(rates[i], rates[haproxy])
 		figures["of_haproxy"] = ratio
-		if p.Name == web.Fwd {
-			verdict := report.Met
-			if ratio.Median < httpTarget {
-				verdict = report.Missed
+		if p.Name == web.Fwd && load == web.Loads[0] {
+			noteTarget(table, fmt.Sprintf("%.2f of HAProxy for %s", httpTarget, load.Name), ratio.Median >= httpTarget)
+		}
+	}
+}
+
+func noteTarget(table *report.Table, target string, met bool) {
+	verdict := report.Missed
+	if met {
+		verdict = report.Met
+	}
+	table.Note(fmt.Sprintf("The target of %s is %s.", target, verdict))
+}
+
+// idleConnections measures the memory that open connections take.
+func (b *bench) idleConnections(ctx context.Context, table *report.Table) error {
+	table.Title = "Memory of an idle HTTP connection"
+	table.Columns = []report.Column{{Key: "kibibytes", Heading: "KiB", Decimals: 1}}
+	table.Method = fmt.Sprintf("A proxy that has just started gets %d connections, one after the other, each with one exchange. The figure is\n"+
+		"the growth of its resident memory for each, garbage included, and the kernel's sockets not.", web.IdleConnections)
+	testbed, err := web.NewTestbed(ctx, &b.contenders, b.cpus, b.fwd)
+	if err != nil {
+		return err
+	}
+	backend, err := testbed.StartIdleBackend()
+	if err != nil {
+		return err
+	}
+	for _, c := range []struct {
+		web.Idle
+		target float64 // in KiB; 0: none
+	}{{web.Idle{Name: "HTTP/1.1"}, 6}, {web.Idle{Name: "HTTP/1.1, TLS", TLS: true}, 0}, {web.Idle{Name: "WebSocket", WebSocket: true}, 12}} {
+		b.logf("%s: %s", table.Name, c.Name)
+		for _, name := range []string{web.Fwd, web.HAProxy} {
+			var bytes float64
+			proxy, err := testbed.StartProxy(ctx, name, backend)
+			if err == nil {
+				bytes, err = testbed.MemoryOfIdle(ctx, proxy, c.Idle)
 			}
-			table.Note(fmt.Sprintf("The target of %.1f of HAProxy is %s.", httpTarget, verdict))
+			if err == nil {
+				table.Add(c.Name, name)["kibibytes"] = report.Of(bytes / 1024)
+			} else if err := noteUnavailable(table, err); err != nil {
+				return err
+			}
+			if err == nil && name == web.Fwd && c.target > 0 {
+				noteTarget(table, fmt.Sprintf("%.0f KiB for %s", c.target, c.Name), bytes/1024 <= c.target)
+			}
 		}
 	}
 	return nil
@@ -78,7 +131,7 @@ func (b *bench) hedging(ctx context.Context, table *report.Table) error {
 	table.Method = fmt.Sprintf("%d backends take %s to %s for a request, but %s for %d%% of them, at random. %d clients each send\n"+
 		"%d requests in turn. Extra requests are counted at the backends. %d rounds.",
 		web.Backends, web.BaseLatency, 2*web.BaseLatency, web.StallLatency, web.StallPercent, web.Clients, each, rounds)
-	testbed, err := web.NewTestbed(&b.contenders, b.cpus, b.fwd)
+	testbed, err := web.NewTestbed(ctx, &b.contenders, b.cpus, b.fwd)
 	if err != nil {
 		return err
 	}

@@ -42,6 +42,7 @@ var sections = []section{
 	{"open", (*bench).openLoop},
 	{"tcp", (*bench).tcp},
 	{"http", (*bench).http},
+	{"idle", (*bench).idleConnections},
 	{"hedging", (*bench).hedging},
 	{"scale", (*bench).scale},
 	{"upgrade", (*bench).upgrade},

@@ -23,9 +23,10 @@ func CheckMemory(mode wire.Rewrite, capacity int) error {
 }
 
 // Resident is how many bytes of memory fwd has now.
-func (f *Fwd) Resident() (int, error) {
-	return procBytes(fmt.Sprintf("/proc/%d/status", f.Instance.PID()), "VmRSS")
-}
+func (f *Fwd) Resident() (int, error) { return Resident(f.Instance.PID()) }
+
+// Resident is how many bytes of memory a process has now.
+func Resident(pid int) (int, error) { return procBytes(fmt.Sprintf("/proc/%d/status", pid), "VmRSS") }
 
 func procBytes(file, field string) (int, error) {
 	text, err := os.ReadFile(file)

@@ -36,14 +36,11 @@ func (s *Testbed) StartHedger(ctx context.Context, name, hedge string) (h *Hedge
 	h = &Hedger{client: &http.Client{Timeout: 30 * time.Second, Transport: &http.Transport{DialContext: s.host.Dial, MaxIdleConnsPerHost: Clients}}}
 	var addresses []string
 	for range Backends {
-		listener, err := s.host.Listen("tcp", s.newAddress())
+		backend, err := s.startHandler(h.serve)
 		if err != nil {
 			return nil, err
 		}
-		server := &http.Server{Handler: http.HandlerFunc(h.serve)}
-		s.OnClose(server.Close)
-		go func() { _ = server.Serve(listener) }() // until it is closed
-		addresses = append(addresses, listener.Addr().String())
+		addresses = append(addresses, backend.address)
 	}
 	if hedge != "" {
 		hedge = "http: {hedge: " + hedge + "}"

@@ -8,7 +8,6 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strconv"
 	"strings"
 )
@@ -21,15 +20,15 @@ const (
 	ReverseProxy = "httputil.ReverseProxy"
 )
 
-// Connections is how many the client keeps open.
-const Connections = 64
-
 // ReverseProxyCommand is the argument that makes the benchmark's binary run ServeReverseProxy.
 const ReverseProxyCommand = "serve-reverse-proxy"
 
-// StartBackend starts a server that answers every request with a few bytes.
+// StartBackend starts a server that answers with a few bytes, or with a large file.
 func (s *Testbed) StartBackend(ctx context.Context) (*Server, error) {
-	return s.nginx(ctx, "the backend", s.cpus.Secondary, "", `return 200 "hello\n";`)
+	if err := os.WriteFile(s.dir+largePath, make([]byte, largeSize), 0o600); err != nil {
+		return nil, err
+	}
+	return s.nginx(ctx, "the backend", s.cpus.Secondary, "", fmt.Sprintf(`return 200 "hello\n"; } location = %s { root %s; sendfile on;`, largePath, s.dir))
 }
 
 func (s *Testbed) nginx(ctx context.Context, name string, cpu int, upstream, location string) (*Server, error) {
@@ -43,10 +42,14 @@ http { access_log off; keepalive_requests 100000000; %s server { listen %s; loca
 func (s *Testbed) startFwd(ctx context.Context, name, poolKeys string, backends ...string) (*Server, error) {
 	address := s.newAddress()
 	own := filepath.Join(s.dir, strconv.Itoa(s.lastPort))
-	text := fmt.Sprintf("admin: {socket: %q}\nstate_dir: %q\npools: {app: {backends: [%s], %s}}\nservices: {web: {listen: %q, mode: http, pool: app}}\n",
-		filepath.Join(own, "socket"), own, strings.Join(backends, ", "), poolKeys, address)
+	text := fmt.Sprintf("admin: {socket: %q}\nstate_dir: %q\npools: {app: {backends: [%s], %s}}\nservices:\n  web: {listen: %q, mode: http, pool: app}\n"+
+		"  tls: {listen: %q, mode: http, pool: app, tls: {certificates: {cert_file: %q, key_file: %q}}}\n",
+		filepath.Join(own, "socket"), own, strings.Join(backends, ", "), poolKeys, address, withTLS(address), s.certificate, s.certificate+keySuffix)
 	return s.start(ctx, name, address, s.cpus.Measured, text, s.fwd, "run", "-c")
 }
+
+// withTLS is where fwd or HAProxy serves TLS, if it serves cleartext at address.
+func withTLS(address string) string { return strings.Replace(address, "127.0.0.1", "127.0.0.2", 1) }
 
 // StartProxy starts a contender on the measured CPU. Each keeps its connections
 // to the backend, adds X-Forwarded-For, and logs nothing.
@@ -60,8 +63,10 @@ func (s *Testbed) StartProxy(ctx context.Context, name string, backend *Server) 
 			`proxy_pass http://app; proxy_http_version 1.1; proxy_set_header Connection ""; proxy_set_header X-Forwarded-For $remote_addr;`)
 	case HAProxy:
 		address := s.newAddress()
-		return s.start(ctx, name, address, s.cpus.Measured, fmt.Sprintf("global\n nbthread 1\n maxconn 400\nlisten web\n mode http\n bind %s\n"+
-			" timeout connect 5s\n timeout client 1m\n timeout server 1m\n option forwardfor\n http-reuse always\n server app %s\n", address, backend.address),
+		return s.start(ctx, name, address, s.cpus.Measured, fmt.Sprintf("global\n nbthread 1\n maxconn %d\nlisten web\n mode http\n bind %s\n"+
+			" bind %s ssl crt %s alpn h2,http/1.1 ciphersuites TLS_AES_128_GCM_SHA256\n"+
+			" timeout connect 5s\n timeout client 1m\n timeout server 1m\n option forwardfor\n http-reuse always\n server app %s\n",
+			IdleConnections+100, address, withTLS(address), s.certificate, backend.address),
 			"haproxy", "-db", "-f")
 	}
 	self, err := os.Executable()
@@ -83,26 +88,4 @@ func ServeReverseProxy(file string) error {
 	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: backend})
 	proxy.Transport = &http.Transport{MaxIdleConnsPerHost: Connections}
 	return http.ListenAndServe(address, proxy)
-}
-
-var wrkTotal = regexp.MustCompile(`(\d+) requests in`)
-
-// Load has wrk keep a proxy busy, and returns its requests per CPU-second.
-func (s *Testbed) Load(ctx context.Context, proxy *Server, seconds int) (float64, error) {
-	cmd, err := pinned(ctx, s.cpus.Secondary, "wrk", "-t1", "-c"+strconv.Itoa(Connections), "-d"+strconv.Itoa(seconds), "--timeout", "30", "http://"+proxy.address+"/")
-	if err != nil {
-		return 0, err
-	}
-	before, err := proxy.cpuTime()
-	if err != nil {
-		return 0, err
-	}
-	output, err := s.host.Run(cmd)
-	total := wrkTotal.FindStringSubmatch(output)
-	if err != nil || total == nil || strings.Contains(output, "Non-2xx") || strings.Contains(output, "Socket errors") {
-		return 0, fmt.Errorf("not every request to %s was answered:\n%s%s", proxy.Name, output, proxy.process.Output())
-	}
-	after, err := proxy.cpuTime()
-	requests, _ := strconv.ParseFloat(total[1], 64) // the pattern admits only digits
-	return requests / (after - before).Seconds(), err
 }

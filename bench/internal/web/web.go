@@ -5,6 +5,7 @@ package web
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -20,21 +21,33 @@ import (
 // Testbed is a host on which proxies, their backends and their clients run.
 type Testbed struct {
 	*lab.Lab
-	host     *lab.Host
-	cpus     rig.CPUs
-	fwd      string
-	dir      string
-	lastPort int
+	host        *lab.Host
+	cpus        rig.CPUs
+	fwd         string
+	dir         string
+	certificate string // a file; that of its key has keySuffix too, as HAProxy expects
+	lastPort    int
 }
 
+const keySuffix = ".key"
+
 // NewTestbed returns an empty testbed in a lab.
-func NewTestbed(l *lab.Lab, cpus rig.CPUs, fwd string) (s *Testbed, err error) {
+func NewTestbed(ctx context.Context, l *lab.Lab, cpus rig.CPUs, fwd string) (s *Testbed, err error) {
 	s = &Testbed{Lab: l, cpus: cpus, fwd: fwd, lastPort: 8000}
 	s.dir, err = s.TempDir()
 	if err != nil {
 		return s, err
 	}
 	s.host, err = s.AddHost("web")
+	if err != nil {
+		return s, err
+	}
+	s.certificate = filepath.Join(s.dir, "certificate")
+	cmd, err := pinned(ctx, cpus.Secondary, "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
+		"-subj", "/CN=bench", "-addext", "subjectAltName=DNS:bench", "-out", s.certificate, "-keyout", s.certificate+keySuffix)
+	if err == nil {
+		_, err = s.host.Run(cmd)
+	}
 	return s, err
 }
 
@@ -48,6 +61,18 @@ type Server struct {
 func (s *Testbed) newAddress() string {
 	s.lastPort++
 	return "127.0.0.1:" + strconv.Itoa(s.lastPort)
+}
+
+// startHandler starts a server in this process.
+func (s *Testbed) startHandler(handler http.HandlerFunc) (*Server, error) {
+	listener, err := s.host.Listen("tcp", s.newAddress())
+	if err != nil {
+		return nil, err
+	}
+	server := &http.Server{Handler: handler}
+	s.OnClose(server.Close)
+	go func() { _ = server.Serve(listener) }() // until it is closed
+	return &Server{address: listener.Addr().String()}, nil
 }
 
 // pinned returns a command that taskset confines to one CPU.
