@@ -202,7 +202,9 @@ func (b *balancer) openComponents(cfg *config.Config) (err error) {
 		return err
 	}
 	b.Access = acl.NewManager(b.Orders)
-	b.HTTP = l7.New(l7.Options{Log: b.Log, Eject: b.Pools.Eject, Inherit: b.ownership.InheritFile, Policy: b.Access.Policy, Alone: b.alone})
+	b.HTTP = l7.New(l7.Options{
+		Log: b.Log, Eject: b.Pools.Eject, Inherit: b.ownership.InheritFile, Policy: b.Access.Policy, Alone: b.alone, AwaitPredecessor: b.lingerers.AwaitPredecessor,
+	})
 	return nil
 }
 

@@ -2,6 +2,7 @@ package l7_test
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -37,6 +38,7 @@ type fixture struct {
 	*loopback.Fwd
 	t           *testing.T
 	ca          *pki.Authority
+	certificate string // once tlsKeys has issued it
 	secure      bool
 	stop        func()                   // nil until it runs
 	reconfigure func(serviceKeys string) // repeats the last serve with other keys
@@ -122,6 +124,9 @@ func (r *fixture) checkNoLeaks() {
 
 // apply takes the inside of two YAML flow mappings: pools, and the service.
 func (r *fixture) apply(pools, service string) error {
+	if version, _ := rerunWith(r.t); version != 0 && !strings.Contains(service, "tls:") {
+		service = r.tlsKeys() + ", " + service
+	}
 	text := fmt.Sprintf("services: {web: {listen: %q, mode: http, %s}}\n", r.Address, service)
 	if pools != "" {
 		text += "pools: {" + pools + "}"
@@ -139,7 +144,10 @@ func (r *fixture) serve(poolKeys, serviceKeys string, backends ...string) *fixtu
 }
 
 func (r *fixture) tlsKeys() string {
-	return "http3: true, tls: {certificates: " + r.ca.Issue("127.0.0.1").YAML() + "}"
+	if r.certificate == "" {
+		r.certificate = r.ca.Issue("127.0.0.1").YAML()
+	}
+	return "http3: true, tls: {certificates: " + r.certificate + "}"
 }
 
 func (r *fixture) faults(cause string) uint64 { return r.MustStatus().Services[0].HTTP.Faults[cause] }
@@ -161,6 +169,8 @@ type client struct {
 }
 
 func (r *fixture) client(version int) client {
+	chosen, ngtcp2 := rerunWith(r.t)
+	version = cmp.Or(chosen, version)
 	secure, protocols := &tls.Config{RootCAs: r.ca.Roots}, new(http.Protocols)
 	protocols.SetHTTP1(version == 1)
 	protocols.SetHTTP2(version == 2)
@@ -172,7 +182,9 @@ func (r *fixture) client(version int) client {
 	if r.secure {
 		c.base = "https://" + r.Address
 	}
-	if version == 3 {
+	if ngtcp2 {
+		c.Transport = ngtcp2Client{t: r.t}
+	} else if version == 3 {
 		transport := &http3.Transport{TLSClientConfig: secure, DisableCompression: true, Dial: r.dialQUIC}
 		r.t.Cleanup(func() { transport.Close() })
 		c.Transport = transport
@@ -409,7 +421,8 @@ func (c echoStream) end() {
 // eachVersionPair runs a test for each client HTTP version with each backend version.
 func eachVersionPair(t *testing.T, serviceKeys string, handler http.HandlerFunc, test func(t *testing.T, r *fixture, c client, front int)) {
 	t.Parallel()
-	for front := 1; front <= 3; front++ {
+	only, _ := rerunWith(t)
+	for front := cmp.Or(only, 1); front <= cmp.Or(only, 3); front++ {
 		for back := 1; back <= 2; back++ {
 			t.Run(fmt.Sprintf("%d-to-%d", front, back), func(t *testing.T) {
 				t.Parallel()

@@ -5,13 +5,14 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -110,13 +111,6 @@ func TestRulesLimitsLogsAndHeadersFollowAMigration(t *testing.T) {
 			log := filepath.Join(r.Dir, "access.log")
 			keys += r.tlsKeys() + ", access_log: " + log + ", rate_limits: {flows_per_source: 1/h}, deny: "
 			r.serve("", keys+"127.0.0.66", server(t, echoOrRealIP))
-			expectCut := func(stream echoStream) {
-				t.Helper()
-				fmt.Fprint(stream.to, "x")
-				if echoed, err := io.ReadAll(io.LimitReader(stream.from, 1)); err == nil {
-					t.Errorf("a denied stream gave %q", echoed)
-				}
-			}
 			awaitRefusal := func(c *roamingClient) {
 				t.Helper()
 				eventually(t, "it is refused", func() bool { return c.get("/").status == http.StatusForbidden })
@@ -132,13 +126,13 @@ func TestRulesLimitsLogsAndHeadersFollowAMigration(t *testing.T) {
 			})
 			stream.exchange("a")
 			r.reconfigure(keys + "[127.0.0.66, 127.0.0.3]")
-			expectCut(stream)
+			expect(t, "whether the open stream is cut", stream.cut(), true)
 
 			c = r.roam("127.0.0.4", name == "proxied", 0)
 			stream = c.openEchoStream()
 			c.moveTo("127.0.0.66")
 			awaitRefusal(c)
-			expectCut(stream)
+			expect(t, "whether the open stream is cut", stream.cut(), true)
 
 			c = r.roam("127.0.0.5", name == "proxied", 0)
 			expect(t, "the address", c.get("/").body, "127.0.0.5")
@@ -158,8 +152,6 @@ func TestAfterACrashClientsAreReset(t *testing.T) {
 	t.Parallel()
 	r := newFixture(t)
 	r.Write(r.http3File(r.Address, "true")).Start()
-	_, err := r.Upgrade(t.Context(), "")
-	check(t, err)
 	asking, pinging := r.roam("127.0.0.1", false, 0), r.roam("127.0.0.1", false, 50*time.Millisecond)
 	for _, c := range []*roamingClient{asking, pinging} {
 		expect(t, "the answer", c.get("/").body, "127.0.0.1")
@@ -167,10 +159,72 @@ func TestAfterACrashClientsAreReset(t *testing.T) {
 	crashed := r.Process()
 	crashed.Signal(syscall.SIGKILL)
 	crashed.AwaitExit()
-	eventually(t, "it starts again", func() bool { return r.TryStart() == nil })
+	r.Start()
 	expect(t, "the status", asking.get("/").status, 0)
 	asking.awaitReset()
 	pinging.awaitReset()
+}
+
+// answerTo sends a datagram, and returns what comes back within a moment.
+func answerTo(t *testing.T, address string, datagram []byte) []byte {
+	conn, err := net.Dial("udp4", address)
+	check(t, err)
+	defer conn.Close()
+	_, err = conn.Write(datagram)
+	check(t, err)
+	answer := make([]byte, 2048)
+	_ = conn.SetReadDeadline(time.Now().Add(100 * time.Millisecond))
+	n, _ := conn.Read(answer)
+	return answer[:n]
+}
+
+// unknownID is a short-header packet of a size, whose connection ID no server has issued.
+func unknownID(size int) []byte { return slices.Repeat([]byte{0x48, 0xe8}, size)[:size] }
+
+// While the old process has a connection, the new one must not give away its tokens.
+func TestNoResetIsSentWhileAnotherProcessLingers(t *testing.T) {
+	t.Parallel()
+	r := newFixture(t)
+	old := r.Write(r.http3File(r.Address, "true")).Start().Process()
+	c := r.roam("127.0.0.2", false, 0)
+	stream := c.openEchoStream()
+	c.moveTo("127.0.0.3")
+	eventually(t, "the client has moved", func() bool { return c.get("/").body == "127.0.0.3" })
+	_, err := r.Upgrade(t.Context(), "")
+	check(t, err)
+	expect(t, "the new process's answer", r.client(3).get("/").body, "127.0.0.1")
+	expect(t, "the size of the reset", len(answerTo(t, r.Address, unknownID(100))), 0)
+	stream.exchange("the migrated connection goes on")
+	stream.end()
+	check(t, c.conn.CloseWithError(0, ""))
+	old.AwaitExit()
+	for size, want := range map[int]int{1200: 43, 30: 29, 22: 21} {
+		eventually(t, fmt.Sprint("a reset is smaller than ", size), func() bool { return len(answerTo(t, r.Address, unknownID(size))) == want })
+	}
+	expect(t, "the size of the reset for the smallest reset", len(answerTo(t, r.Address, unknownID(21))), 0)
+}
+
+func TestAnUpgradeFailsNoQUICHandshake(t *testing.T) {
+	t.Parallel()
+	r := newFixture(t)
+	r.Write(r.http3File(r.Address, "true")).Start()
+	dialing, stop := context.WithCancel(t.Context())
+	var clients sync.WaitGroup
+	defer clients.Wait()
+	defer stop()
+	for range 2 {
+		clients.Go(func() {
+			for dialing.Err() == nil {
+				c := r.client(3)
+				expect(t, "the answer", c.get("/").body, "127.0.0.1")
+				c.Transport.(*http3.Transport).Close()
+			}
+		})
+	}
+	for range 3 {
+		_, err := r.Upgrade(t.Context(), "")
+		check(t, err)
+	}
 }
 
 // A client's packets reach another listener of its node, and another node that has a key of its own.

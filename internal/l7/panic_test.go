@@ -60,7 +60,7 @@ func (r *fixture) serveWith(w *tripwire, poolKeys, serviceKeys, backend string) 
 	var l listener.Listener
 	r.secure = web.TLS != nil
 	if r.secure {
-		store, storeErr := certs.New(web.TLS, options.Log)
+		store, storeErr := certs.New(web.TLS, certs.Options{Log: options.Log})
 		check(r.t, storeErr)
 		ids, idErr := listener.NewIDGenerator(web.HTTP3)
 		check(r.t, idErr)

@@ -155,7 +155,7 @@ func (t *Tier) listen(c *Change, cfg *config.HTTPService, key socketKey, ids *li
 		return s.HTTP == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return l.Addr == key.address.Addr() })
 	})
 	if key.protocol == config.UDP {
-		options.ResetKey, options.Alone = t.resetKey(c, cfg.HTTP3, key.address), t.options.Alone
+		options.ResetKey, options.Alone, options.AwaitPredecessor = t.resetKey(c, cfg.HTTP3, key.address), t.options.Alone, t.options.AwaitPredecessor
 		return listener.ListenQUIC(options, ids)
 	}
 	return listener.ListenTCP(options)

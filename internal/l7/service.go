@@ -44,7 +44,7 @@ func newService(cfg *config.Service, previous *service, options certs.Options) (
 		s.certificates = previous.certificates
 	} else if h.TLS != nil {
 		options.Log, options.Previous = options.Log.With(zap.String("service", cfg.Name)), previous.certificates
-		s.certificates, err = certs.Load(h.TLS, options)
+		s.certificates, err = certs.New(h.TLS, options)
 		if err != nil {
 			return nil, err
 		}

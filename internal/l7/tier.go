@@ -36,6 +36,8 @@ type Options struct {
 	Inherit func(name string) *os.File
 	// Alone reports whether no predecessor or successor can have connections. It must not wait.
 	Alone func() bool
+	// AwaitPredecessor returns once no other process reads the inherited sockets.
+	AwaitPredecessor func()
 }
 
 // Tier runs all the HTTP services of a process. The control loop drives it with

@@ -28,6 +28,8 @@ type Lingerers struct {
 	access atomic.Pointer[Access]
 	all    map[int]*lingerer // by PID; it never changes
 	start  sync.Once
+	// predecessor is among all, or nil.
+	predecessor *lingerer
 }
 
 type lingerer struct {
@@ -36,6 +38,8 @@ type lingerer struct {
 	sending sync.Mutex
 	wake    chan struct{}
 	gone    chan struct{} // closed when the link has ended
+	// reported is closed at its first report, by when it has stopped accepting, or when it has gone.
+	reported chan struct{}
 }
 
 func linkName(pid int) string { return fmt.Sprint("link ", pid) }
@@ -55,9 +59,17 @@ func (o *Ownership) InheritLingerers(pools *pool.Manager, store *orders.Store) (
 		if err != nil {
 			return nil, err
 		}
-		l.all[pid] = &lingerer{process: p, channel: c, wake: make(chan struct{}, 1), gone: make(chan struct{})}
+		l.all[pid] = &lingerer{process: p, channel: c, wake: make(chan struct{}, 1), gone: make(chan struct{}), reported: make(chan struct{})}
 	}
+	l.predecessor = l.all[o.Predecessor.pid]
 	return l, nil
+}
+
+// AwaitPredecessor waits until the predecessor has stopped accepting, unless that hangs.
+func (l *Lingerers) AwaitPredecessor() {
+	if l.predecessor != nil {
+		concurrent.Await(l.predecessor.reported, time.Second)
+	}
 }
 
 // AllGone reports whether every lingerer has closed its connections. It never waits.
@@ -124,8 +136,10 @@ func (l *Lingerers) count(pid int, from *lingerer) {
 	defer close(from.gone)
 	defer from.channel.Close()
 	defer l.pools.SetUsage(pid, nil)
+	noteReport := sync.OnceFunc(func() { close(from.reported) })
 	for {
 		_, data, err := from.channel.receive(msgUsage)
+		noteReport()
 		if err != nil {
 			return
 		}

@@ -49,14 +49,9 @@ type Store struct {
 	index      atomic.Pointer[index]
 }
 
-// New is Load for a store without ACME.
-func New(settings *config.ServerTLS, log *zap.Logger) (*Store, error) {
-	return Load(settings, Options{Log: log})
-}
-
-// Load loads the certificates, also those that ACME has stored. It writes nothing, and
+// New loads the certificates, also those that ACME has stored. It writes nothing, and
 // ACME does not run until Challenges.Manage.
-func Load(settings *config.ServerTLS, o Options) (*Store, error) {
+func New(settings *config.ServerTLS, o Options) (*Store, error) {
 	s := &Store{log: o.Log}
 	for _, pair := range settings.Certificates {
 		f := &keyFiles{KeyPair: pair}

@@ -21,7 +21,7 @@ func TestARenewedChainIsTakenUpOnlyWhenItIsComplete(t *testing.T) {
 	}
 	ca := pki.New(t)
 	old := ca.Issue("a.test")
-	store, err := Load(&config.ServerTLS{Certificates: []config.KeyPair{{CertFile: old.CertFile, KeyFile: old.KeyFile}}}, Options{Log: zap.NewNop()})
+	store, err := New(&config.ServerTLS{Certificates: []config.KeyPair{{CertFile: old.CertFile, KeyFile: old.KeyFile}}}, Options{Log: zap.NewNop()})
 	must(err)
 	expect := func(when string, want pki.Identity, length int) {
 		t.Helper()

@@ -72,16 +72,22 @@ func ListenQUIC(o Options, ids *ConnectionIDs) (*QUIC, error) {
 }
 
 // beginHandshake sees every connection, also those that fail too early to be accepted.
-func (l *QUIC) beginHandshake(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
+func (l *QUIC) beginHandshake(ctx context.Context, client *quic.ClientInfo) (context.Context, error) {
 	gen := l.current.Load()
 	l.handshakes.Add(1)
-	stop := context.AfterFunc(ctx, func() {
+	// On a wildcard socket, the exact local address is known only from accept on.
+	release := l.socket.track(func() addrPair { return addrPair{l.address, addressOf(client.RemoteAddr)} })
+	end := func() {
 		l.handshakes.Add(-1)
+		release()
+	}
+	stop := context.AfterFunc(ctx, func() {
 		gen.service().CountFault(badHandshake)
+		end()
 	})
 	return context.WithValue(ctx, handshakeKey{}, &handshake{gen, func() {
 		if stopped := stop(); stopped {
-			l.handshakes.Add(-1)
+			end()
 		}
 	}}), nil
 }
@@ -152,7 +158,7 @@ func (l *QUIC) accept() {
 		if err != nil {
 			return
 		}
-		release := l.socket.track(conn)
+		release := l.socket.track(func() addrPair { return addrPair{addressOf(conn.LocalAddr()), addressOf(conn.RemoteAddr())} })
 		go func() {
 			defer release()
 			panics.Contain(func() { l.serve(conn) })

@@ -4,7 +4,6 @@ import (
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
-	"net"
 	"slices"
 
 	"github.com/quic-go/quic-go/qlog"
@@ -37,22 +36,31 @@ type resetter struct {
 func (r *resetter) RecordEvent(event qlogwriter.Event) {
 	drop, ok := event.(qlog.PacketDropped)
 	if ok && drop.Trigger == qlog.PacketDropUnknownConnectionID && drop.Header.PacketType == qlog.PacketType1RTT {
-		panics.Contain(func() { r.answer(drop.Raw.Length) })
+		panics.Contain(func() { r.noteUnknown(drop.Raw.Length) })
 	}
 }
 
 // Close implements qlogwriter.Recorder.
 func (*resetter) Close() error { return nil }
 
-func (r *resetter) answer(size int) {
-	// The event gives only the size. If that leaves a doubt, the client's next packet will do.
-	hasSize := func(m ipv4.Message) bool { return m.N == size }
-	i := slices.IndexFunc(r.socket.batch, hasSize)
-	if i < 0 || slices.ContainsFunc(r.socket.batch[i+1:], hasSize) || size <= minResetSize {
+// noteUnknown has only the size of a datagram. It answers those of that size once all have
+// proved unknown. If one is not, the others' clients must send again.
+func (r *resetter) noteUnknown(size int) {
+	batch := r.socket.batch
+	unstruck := func(d received) bool { return len(d.data) == size && !d.struck }
+	batch[slices.IndexFunc(batch, unstruck)].struck = true
+	if slices.ContainsFunc(batch, unstruck) || size <= minResetSize {
 		return
 	}
-	m := &r.socket.batch[i]
-	id := m.Buffers[0][1:][:r.ids.ConnectionIDLen()]
+	for _, d := range batch {
+		if len(d.data) == size {
+			r.answer(d)
+		}
+	}
+}
+
+func (r *resetter) answer(d received) {
+	id := d.data[1:][:r.ids.ConnectionIDLen()]
 	// A token would let anyone end a connection that is still open (RFC 9000, section 21.11).
 	if !r.alone() && !r.ids.Load().ofAnotherServer(id) {
 		return
@@ -62,13 +70,13 @@ func (r *resetter) answer(size int) {
 	default:
 		return
 	}
-	reset := make([]byte, min(size-1, maxResetSize))
+	reset := make([]byte, min(len(d.data)-1, maxResetSize))
 	rand.Read(reset)
 	reset[0] = reset[0]&0x3f | 0x40 // a short header
 	copy(reset[len(reset)-resetTokenSize:], KeyedHash(r.key, id))
-	control, to := replyControl(m.OOB[:m.NN]), m.Addr.(*net.UDPAddr)
+	control := replyControl(d.control)
 	go func() { // the socket may be full, and reading must go on
-		_, _, _ = r.socket.WriteMsgUDP(reset, control, to)
+		_, _, _ = r.socket.WriteMsgUDP(reset, control, d.from)
 		<-r.underWay
 	}()
 }

@@ -29,6 +29,8 @@ type Options struct {
 	ResetKey []byte
 	// Alone reports whether no other process can have connections on the socket. It must not wait.
 	Alone func() bool
+	// AwaitPredecessor, if not nil, is called before a QUIC socket is first read.
+	AwaitPredecessor func()
 }
 
 // network names one address family, so that a wildcard socket is not dual-stack

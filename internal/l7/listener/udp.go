@@ -3,14 +3,15 @@ package listener
 import (
 	"context"
 	"errors"
+	"maps"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 
-	"github.com/quic-go/quic-go"
 	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
 
@@ -26,14 +27,16 @@ const (
 // udpSocket is a QUIC socket that can be handed over to a successor without losing
 // its clients. If both processes read it, each would get packets of the other's
 // connections. So the predecessor opens a connected socket for each of its clients,
-// which the kernel prefers to the shared one, and then reads only those.
+// which the kernel prefers to the shared one, and then reads only those. The successor
+// begins to read after that, or the two would each get a part of a new client's handshake.
 type udpSocket struct {
 	*net.UDPConn
 	batches *ipv4.PacketConn
 	// stripHeader removes any PROXY header. It returns nil to drop the datagram.
 	stripHeader   func(datagram []byte, from *net.UDPAddr) []byte
 	scratch       []ipv4.Message // ReadBatch's buffers, which have room for a PROXY header
-	batch         []ipv4.Message // what ReadBatch returned last; only its goroutine uses it
+	batch         []received     // what ReadBatch returned last; only its goroutine uses it
+	awaitTurn     func()         // nil once ReadBatch has called it
 	handedOver    atomic.Bool
 	fromConnected chan ipv4.Message
 	closing       chan struct{}
@@ -41,17 +44,32 @@ type udpSocket struct {
 
 	mu         sync.Mutex // guards the fields below
 	clientLeft sync.Cond
-	clients    map[*quic.Conn]*connectedSocket // nil values until handOver
+	clients    map[*udpClient]bool
+	connected  map[addrPair]*connectedSocket // empty until handOver
+}
+
+// received is a datagram within scratch, because quic-go reuses its own copy once it has handled it.
+type received struct {
+	data, control []byte
+	from          *net.UDPAddr
+	struck        bool // one of its size belongs to no connection
 }
 
 type addrPair struct {
 	local, remote netip.AddrPort
 }
 
-// connectedSocket serves the connections of one pair of addresses after handOver.
+// udpClient is a connection, or a handshake.
+type udpClient struct {
+	addresses func() addrPair // the latest, since it may migrate
+	socket    *connectedSocket
+}
+
+// connectedSocket serves the clients of one pair of addresses after handOver.
 type connectedSocket struct {
 	*net.UDPConn
-	connections int
+	key     addrPair
+	clients int
 }
 
 func openUDP(o *Options) (*udpSocket, error) {
@@ -71,28 +89,33 @@ func openUDP(o *Options) (*udpSocket, error) {
 		return nil, errors.New("the inherited socket is of another kind")
 	}
 	s := &udpSocket{
-		UDPConn: socket, batches: ipv4.NewPacketConn(socket), clients: map[*quic.Conn]*connectedSocket{},
+		UDPConn: socket, batches: ipv4.NewPacketConn(socket), clients: map[*udpClient]bool{}, connected: map[addrPair]*connectedSocket{}, awaitTurn: o.AwaitPredecessor,
 		fromConnected: make(chan ipv4.Message, 64), closing: make(chan struct{}),
 	}
 	s.clientLeft.L = &s.mu
 	return s, nil
 }
 
-// track registers a connection for handOver, until release is called.
-func (s *udpSocket) track(conn *quic.Conn) (release func()) {
+// track registers a client for handOver, until release is called.
+func (s *udpSocket) track(addresses func() addrPair) (release func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.clients[conn] = nil
+	client := &udpClient{addresses: addresses}
+	s.clients[client] = true
+	if s.handedOver.Load() {
+		_ = s.connectLocked(client) // its first datagram was read just before; if this fails, it times out
+	}
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if socket := s.clients[conn]; socket != nil {
-			socket.connections--
-			if socket.connections == 0 {
+		if socket := client.socket; socket != nil {
+			socket.clients--
+			if socket.clients == 0 {
 				socket.Close()
+				delete(s.connected, socket.key)
 			}
 		}
-		delete(s.clients, conn)
+		delete(s.clients, client)
 		s.clientLeft.Broadcast()
 	}
 }
@@ -108,8 +131,14 @@ func (s *udpSocket) awaitNoClients() {
 // handOver switches reading to a connected socket for each client. Packets are
 // still sent through the shared socket.
 func (s *udpSocket) handOver() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.handedOver.Store(true)
 	_ = s.UDPConn.SetReadDeadline(time.Unix(1, 0))
+	return s.connectLocked(slices.Collect(maps.Keys(s.clients))...)
+}
+
+func (s *udpSocket) connectLocked(clients ...*udpClient) error {
 	raw, err := s.SyscallConn()
 	if err != nil {
 		return err
@@ -118,23 +147,20 @@ func (s *udpSocket) handOver() error {
 	if err := sockopt.SetRaw(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1); err != nil {
 		return err
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	var failure error
-	sockets := map[addrPair]*connectedSocket{}
-	for conn := range s.clients {
-		key := addrPair{addressOf(conn.LocalAddr()), addressOf(conn.RemoteAddr())} // the client may have migrated
-		if sockets[key] == nil {
+	for _, client := range clients {
+		key := client.addresses()
+		if s.connected[key] == nil {
 			socket, err := dialClient(key)
 			if err != nil {
 				failure = err
 				continue
 			}
-			sockets[key] = &connectedSocket{UDPConn: socket}
+			s.connected[key] = &connectedSocket{UDPConn: socket, key: key}
 			go panics.Contain(func() { s.readConnected(socket) })
 		}
-		sockets[key].connections++
-		s.clients[conn] = sockets[key]
+		client.socket = s.connected[key]
+		client.socket.clients++
 	}
 	return errors.Join(failure, sockopt.SetRaw(raw, unix.SOL_SOCKET, unix.SO_REUSEADDR, 0))
 }
@@ -169,9 +195,14 @@ func (s *udpSocket) readConnected(from *net.UDPConn) {
 
 // ReadBatch is called by quic-go. It returns datagrams without their PROXY headers.
 func (s *udpSocket) ReadBatch(into []ipv4.Message, flags int) (kept int, err error) {
+	if s.awaitTurn != nil {
+		s.awaitTurn()
+		s.awaitTurn = nil
+	}
 	for len(s.scratch) < len(into) {
 		s.scratch = append(s.scratch, ipv4.Message{Buffers: [][]byte{make([]byte, datagramSize)}, OOB: make([]byte, controlSize)})
 	}
+	s.batch = s.batch[:0]
 	for kept == 0 {
 		n, err := s.receive(s.scratch[:len(into)], flags)
 		if err != nil {
@@ -181,11 +212,11 @@ func (s *udpSocket) ReadBatch(into []ipv4.Message, flags int) (kept int, err err
 			if datagram := s.stripHeader(got.Buffers[0][:got.N], got.Addr.(*net.UDPAddr)); datagram != nil {
 				m := &into[kept]
 				m.N, m.NN, m.Addr = copy(m.Buffers[0], datagram), copy(m.OOB, got.OOB[:got.NN]), got.Addr
+				s.batch = append(s.batch, received{data: datagram[:m.N], control: got.OOB[:got.NN], from: got.Addr.(*net.UDPAddr)})
 				kept++
 			}
 		}
 	}
-	s.batch = into[:kept]
 	return kept, nil
 }
 
