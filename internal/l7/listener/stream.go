@@ -31,7 +31,7 @@ func newStreamHandler(gen *generation, info *httpmsg.ConnInfo) streamHandler {
 }
 
 func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
-	w := &streamResponder{to: to, control: http.NewResponseController(to), writeTimeout: h.Timeouts.Body, head: from.Method == http.MethodHead}
+	w := &streamResponder{to: to, control: http.NewResponseController(to), writeTimeout: h.Timeouts.Body}
 	defer w.endInterim()
 	if h.cancels.debt() > 0 {
 		h.service().CountFault(tooManyCancels)
@@ -154,7 +154,6 @@ type streamResponder struct {
 	to           http.ResponseWriter
 	control      *http.ResponseController
 	writeTimeout time.Duration
-	head         bool
 	interimGate
 }
 
@@ -183,8 +182,8 @@ func (w *streamResponder) WriteHead(r *httpmsg.Response) {
 	}
 	if r.Length != httpmsg.UnknownLength && r.Status != http.StatusNoContent {
 		header.Set("Content-Length", strconv.FormatInt(r.Length, 10))
-	} else if w.head {
-		header["Content-Length"] = nil // or quic-go sends a length of 0
+	} else {
+		header["Content-Length"] = nil // or the server makes one up, even for a HEAD
 	}
 	w.to.WriteHeader(r.Status)
 }
