@@ -1,6 +1,8 @@
 package dataplane
 
 import (
+	"time"
+
 	"example.com/fwd/conntrack"
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/wire/packet"
@@ -40,6 +42,32 @@ func (t *tracker) screen(f *workerio.Frame) dropReason {
 	if f.Listener.Untracked {
 		t.offloader.noteAdmission(f)
 	}
+	if f.Proto == packet.TCP && f.Listener.Mode.IsNAT() && !isInitialSYN(f) {
+		return noDrop // it will not be forwarded, so a flood of such must not use up the bandwidth
+	}
+	return t.police(f, gate, nil)
+}
+
+// stallTime is a little less than TCP's shortest retransmission timeout.
+const stallTime = 150 * time.Millisecond
+
+// police applies a service's bandwidth limit. flow may be nil.
+//
+// It spares a SYN or a reset without data, so that a saturated service still takes connections and
+// its backends do not look silent. Acknowledgements and flows that have stalled come first, or
+// busy flows would starve them through ever longer timeouts.
+func (t *tracker) police(f *workerio.Frame, gate *acl.Gate, flow *conntrack.Flow) dropReason {
+	if !gate.LimitsBandwidth() {
+		return noDrop
+	}
+	bare := f.Proto == packet.TCP && len(f.Payload()) == 0
+	if bare && f.TCP().Flags()&(packet.SYN|packet.RST) != 0 {
+		return noDrop
+	}
+	urgent := flow != nil && (bare || flow.IdleFor(stallTime, t.now, &t.listener(flow).Timeouts))
+	if ok := t.tokens.TakeBytes(gate, f.Len(), urgent, t.now); !ok {
+		return dropBandwidthLimit
+	}
 	return noDrop
 }
 
@@ -61,7 +89,8 @@ func (p *Pipeline) forwardFilteredAndUnlock(flow *conntrack.Flow, f *workerio.Fr
 		p.killAndUnlock(flow) // a replica too, since its packets now come to this node
 		return p.deny(f, reason)
 	}
-	if gate := p.listener(flow).Gate; f.From == conntrack.FromClient && gate.LimitsPackets() {
+	gate := p.listener(flow).Gate
+	if f.From == conntrack.FromClient && gate.LimitsPackets() {
 		if verdict := p.tokens.TakePacket(gate, f.Src.IP(), true, p.now); verdict != acl.Admitted {
 			own := flow.Service() == f.Listener.ID
 			flow.Unlock()
@@ -70,6 +99,10 @@ func (p *Pipeline) forwardFilteredAndUnlock(flow *conntrack.Flow, f *workerio.Fr
 			}
 			return verdictDrops[verdict]
 		}
+	}
+	if reason := p.police(f, gate, flow); reason != noDrop {
+		flow.Unlock()
+		return reason
 	}
 	return p.forwardTrackedAndUnlock(flow, f)
 }

@@ -3,6 +3,7 @@ package dataplane_test
 import (
 	"fmt"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -212,6 +213,32 @@ func TestPacketsAreLimited(t *testing.T) {
 		other.expectSilence(other.request(0, ""), "service_packet_limit")
 		r.Advance(time.Second / 5)
 		f.send(f.request(0, ""))
+	})
+}
+
+func TestBandwidthIsPolicedInBothDirections(t *testing.T) {
+	each(t, setups("nat", "fullnat", "dsr", "gue"), func(t *testing.T, s setup) {
+		r := s.withKeys("rate_limits: {bandwidth: 8kbit/s}").start(t)
+		f, passed := r.open(packet.UDP, 4000), 0
+		kilobyte := strings.Repeat("x", 1000)
+		for i := range 40 {
+			side, p := uint8(front), f.request(0, kilobyte)
+			if s.translates() && i%2 == 1 {
+				side, p = back, f.reply(0, kilobyte)
+			}
+			passed += len(r.feed(side, p.IP()))
+		}
+		r.expect(nil, counts{"bandwidth_limit": 25})
+		if passed != 15 {
+			t.Errorf("%d datagrams passed, want the 15 that fit into 16 KiB", passed)
+		}
+		f.expectSilence(f.request(0, kilobyte), "bandwidth_limit")
+		late := r.neighbour(packet.UDP, 1)
+		late.expectSilence(late.request(0, kilobyte), "bandwidth_limit")
+		r.Advance(200 * time.Millisecond)
+		f.send(f.request(0, kilobyte)) // it has stalled, and gets the reserve
+		f.expectSilence(f.request(0, kilobyte), "bandwidth_limit")
+		r.open(packet.TCP, 4001)
 	})
 }
 

@@ -38,6 +38,7 @@ const (
 	dropServiceFlowLimit
 	dropSourcePacketLimit
 	dropServicePacketLimit
+	dropBandwidthLimit
 	dropPanic
 	numDropReasons
 )
@@ -73,6 +74,7 @@ var dropNames = [numDropReasons]string{
 	dropServiceFlowLimit:   "service_flow_limit",
 	dropSourcePacketLimit:  "source_packet_limit",
 	dropServicePacketLimit: "service_packet_limit",
+	dropBandwidthLimit:     "bandwidth_limit",
 }
 
 // event is something notable that is not a drop.

@@ -45,7 +45,7 @@ func (t *tracker) mustGoByHash(f *workerio.Frame) bool {
 // passesSYNs reports whether a listener's table alone can say where a SYN goes under pressure.
 func passesSYNs(l *snapshot.Listener) bool {
 	return !l.Mode.IsNAT() && l.Picker.Len() > 0 && !l.Picker.Persists() && !l.Gate.LimitsFlows() && !l.Gate.LimitsPackets() &&
-		(l.Untracked || l.History == nil) && l.Replaces == nil
+		(l.Untracked && !l.Gate.LimitsBandwidth() || l.History == nil) && l.Replaces == nil
 }
 
 func sendsCookies(l *snapshot.Listener) bool {

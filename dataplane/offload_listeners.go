@@ -60,7 +60,7 @@ func offloadedListener(l *snapshot.Listener) flowcache.Listener {
 			out.Duties |= duty
 		}
 	}
-	add(flowcache.Untracked, l.Untracked && !l.Gate.LimitsPackets())
+	add(flowcache.Untracked, l.Untracked && !l.Gate.LimitsPackets() && !l.Gate.LimitsBandwidth())
 	add(flowcache.PassesSYNs, out.Proto == packet.TCP && passesSYNs(l))
 	if out.Duties != 0 && l.Picker.Len() == 0 {
 		out.Duties = 0

@@ -20,7 +20,7 @@ const stateChanging = packet.SYN | packet.FIN | packet.RST
 func (v *view) canShortcut(flow *conntrack.Flow, from conntrack.Direction) bool {
 	l := v.listener(flow)
 	switch {
-	case !isSteady(flow) || v.hasEnded(flow) || l.Gate.LimitsPackets():
+	case !isSteady(flow) || v.hasEnded(flow) || l.Gate.LimitsPackets() || l.Gate.LimitsBandwidth():
 		return false
 	case flow.Protocol() == packet.TCP:
 		return !hasFlag(flow, spliced) && (!l.ProxyProtocol || !flow.Edits().ProxyHeaderPending)

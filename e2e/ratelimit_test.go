@@ -3,6 +3,7 @@ package e2e
 import (
 	"net/netip"
 	"testing"
+	"time"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab/site"
@@ -57,4 +58,25 @@ func TestPacketLimitHoldsForCachedFlowsAndUnderSpoofing(t *testing.T) {
 	r.awaitStatus("the forged flows", func(s admin.Status) bool { return s.Flows.Tracked == 1+forged })
 	r.expectDropped("source_packet_limit", 1, exceed)
 	r.expectAlive(r.openFrom(fresh, "udp", r.echo()))
+}
+
+func TestBandwidthIsPolicedAndTCPGetsThrough(t *testing.T) {
+	const size, bytesPerSecond, burst = 1 << 20, 2e6, 500 * time.Millisecond
+	eachCached(t, []site.Mode{site.FullNAT, site.DSR}, site.Options{}, func(t *testing.T, r *rig) {
+		if r.Mode == site.DSR {
+			r.config.Services["http"]["tracking"] = "on_change"
+		}
+		r.start()
+		r.config.Services["http"]["rate_limits"] = site.Keys{"bandwidth": "16Mbit/s"}
+		r.reload()
+		began, seen := time.Now(), float64(size)
+		if r.Mode != site.DSR {
+			seen *= 2
+		}
+		r.transfer(r.web(), size)
+		if took := time.Since(began); (took + burst).Seconds() < seen/bytesPerSecond {
+			t.Errorf("%.0f bytes passed in %s", seen, took)
+		}
+		expectText(t, r.command("status"), "http: 16Mbit/s")
+	})
 }

@@ -136,6 +136,8 @@ type Service struct {
 	// TurnedAway counts the packets that would have opened a flow, had there been a backend and room.
 	TurnedAway uint64      `json:"turned_away" metric:"fwd_service_turned_away_total" help:"Attempts to open a flow that found no backend, or no room."`
 	Handshakes *Handshakes `json:"handshakes,omitempty"`
+	// Bandwidth is rate_limits.bandwidth, in the file's form.
+	Bandwidth string `json:"bandwidth,omitempty"`
 	ServiceVerdict
 	Traffic
 	HTTP *HTTPService `json:"http,omitempty"`

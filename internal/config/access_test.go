@@ -79,10 +79,10 @@ func TestAListIsJudgedForEachUseThoughItIsReadOnce(t *testing.T) {
 }
 
 func TestRatesAndBursts(t *testing.T) {
-	cfg, err := withAccess("", "rate_limits: {flows_per_source: 120 / m, flows: 1_000, packets: {rate: 2/h, burst: 7}}")
+	cfg, err := withAccess("", "rate_limits: {flows_per_source: 120 / m, flows: 1_000, packets: {rate: 2/h, burst: 7}, bandwidth: 2.5 Gbps}")
 	want := acl.Limits{
 		Flows:   acl.Limit{PerSource: acl.Rate{Every: time.Second / 2, Burst: 120}, Total: acl.Rate{Every: time.Millisecond, Burst: 1000}},
-		Packets: acl.Limit{Total: acl.Rate{Every: 30 * time.Minute, Burst: 7}}, MaxSources: 65536,
+		Packets: acl.Limit{Total: acl.Rate{Every: 30 * time.Minute, Burst: 7}}, MaxSources: 65536, Bandwidth: 2.5e9,
 	}
 	if err != nil || cfg.Access.Services["web"].Limits != want {
 		t.Errorf("got %+v, %v", cfg, err)
@@ -113,6 +113,9 @@ func TestAccessErrors(t *testing.T) {
 		{"geoip_file: " + t.TempDir(), "deny_countries: GB", "this is a directory"},
 		{"", "rate_limits: {}", "rate_limits is empty"},
 		{"", "rate_limits: {requests_per_source: 5}", "no effect unless the mode is http"},
+		{"", "rate_limits: {bandwidth: 10MB/s}", "write bits per second with kbit/s"},
+		{"", "rate_limits: {bandwidth: 100}", "is not a bandwidth"},
+		{"", "rate_limits: {bandwidth: 0Mbit/s}", "write from 8kbit/s to 400Gbit/s"},
 		{"", "rate_limits: {flows: 0}", "is out of range"},
 		{"", "rate_limits: {flows: 1.5/s}", "is not a rate"},
 		{"", "rate_limits: {flows: 5/d}", "is not a rate"},

@@ -2,6 +2,8 @@ package config
 
 import (
 	"fmt"
+	"math"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -16,7 +18,12 @@ const (
 	maxSources    = 1 << 24 // of all limits per source
 	ratePattern   = "^" + digitsPattern + "( ?/ ?[smh])?$"
 	rateForm      = "a rate such as 100/s, 600/m or 50/h"
+
+	minBandwidth, maxBandwidth acl.Bandwidth = 8e3, 400e9
+	bandwidthPattern                         = `^([0-9]{1,12}(\.[0-9]{1,9})?) ?([kKmMgG]?)(bit(/s)?|bps)$`
 )
+
+var bandwidthForm = regexp.MustCompile(bandwidthPattern)
 
 var rateLimitKeys = keyList{
 	{Name: "flows_per_source", Type: bucketType, Help: "New flows of one source."},
@@ -24,6 +31,7 @@ var rateLimitKeys = keyList{
 	{Name: "requests_per_source", Type: bucketType, Help: "http: requests of one source."},
 	{Name: "flows", Type: bucketType, Help: "New flows of all sources together."},
 	{Name: "packets", Type: bucketType, Help: "Packets of all sources together. Not for http."},
+	{Name: "bandwidth", Type: textType.matching(bandwidthPattern), Help: "Of all clients and both directions together, such as 100Mbit/s."},
 	{Name: "max_sources", Type: integerType(64, maxSources), Default: 65536, Help: "Sources that each limit per source tracks."},
 }
 
@@ -40,8 +48,9 @@ var rateUnits = map[string]time.Duration{"s": time.Second, "m": time.Minute, "h"
 func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 	before, s := a.errorCount, f.section()
 	limits := acl.Limits{
-		Flows:   acl.Limit{PerSource: s.get("flows_per_source").tokenBucket(), Total: s.get("flows").tokenBucket()},
-		Packets: acl.Limit{PerSource: s.get("packets_per_source").tokenBucket(), Total: s.get("packets").tokenBucket()},
+		Flows:     acl.Limit{PerSource: s.get("flows_per_source").tokenBucket(), Total: s.get("flows").tokenBucket()},
+		Packets:   acl.Limit{PerSource: s.get("packets_per_source").tokenBucket(), Total: s.get("packets").tokenBucket()},
+		Bandwidth: s.get("bandwidth").bandwidth(),
 	}
 	requests := s.get("requests_per_source").tokenBucket()
 	if service.Mode == ModeHTTP {
@@ -76,6 +85,27 @@ func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 		}
 	}
 	return limits
+}
+
+// bandwidth reads bits per second. It takes no bytes, since MB and Mb are too easily confused.
+func (f field) bandwidth() acl.Bandwidth {
+	const form = "bits per second with kbit/s, Mbit/s or Gbit/s, as in 100Mbit/s"
+	text, ok := f.scalar(form)
+	if !ok {
+		return 0
+	}
+	match := bandwidthForm.FindStringSubmatch(text)
+	if match == nil {
+		f.invalid("is not a bandwidth", "write "+form)
+		return 0
+	}
+	value, _ := strconv.ParseFloat(match[1], 64) // the pattern admits only numbers
+	value = math.Round(value * map[string]float64{"": 1, "k": 1e3, "m": 1e6, "g": 1e9}[strings.ToLower(match[3])])
+	if value < float64(minBandwidth) || value > float64(maxBandwidth) {
+		f.invalid("is out of range", fmt.Sprintf("write from %s to %s, or remove the key for no limit", minBandwidth, maxBandwidth))
+		return 0
+	}
+	return acl.Bandwidth(value)
 }
 
 // tokenBucket reads a rate, or a mapping of a rate and a burst.

@@ -96,3 +96,10 @@ func (r listenerAccess) AdmitConnection(client netip.Addr) bool {
 func (r listenerAccess) AdmitRequest(client netip.Addr) bool {
 	return r.routed.service.requestLimiter.Take(client, acl.Now())
 }
+
+func (r listenerAccess) Bandwidth() *acl.Gate {
+	if gate := r.listener.latest.Load().gate; gate.LimitsBandwidth() {
+		return gate
+	}
+	return nil
+}

@@ -20,6 +20,7 @@ import (
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/l7/listener"
 	"example.com/fwd/internal/l7/proxy"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/policy/balance"
 	"example.com/fwd/internal/pool"
 	"example.com/fwd/internal/sys/panics"
@@ -40,6 +41,7 @@ func (w *tripwire) touch() bool {
 
 func (w *tripwire) Allows(netip.Addr) bool          { return w.touch() }
 func (w *tripwire) AdmitConnection(netip.Addr) bool { return w.touch() }
+func (*tripwire) Bandwidth() *acl.Gate              { return nil }
 func (w *tripwire) AdmitRequest(netip.Addr) bool    { return w.touch() }
 
 // serveWith puts a tripwire in the place of the access rules and the ejector, which no

@@ -24,6 +24,7 @@ var (
 // request is the state of one request, from its head to its access log entry.
 type request struct {
 	httpmsg.Responder
+	ctx     context.Context
 	service *Service
 	conn    *httpmsg.ConnInfo
 	message *httpmsg.Request
@@ -49,6 +50,7 @@ type request struct {
 // Serve implements httpmsg.Handler.
 func (s *Service) Serve(ctx context.Context, conn *httpmsg.ConnInfo, message *httpmsg.Request, w httpmsg.Responder) (err error) {
 	r := s.newRequest(conn, message, w)
+	r.ctx = ctx
 	defer func() {
 		if !r.tunnelled {
 			r.finish()
@@ -130,6 +132,9 @@ func (r *request) forward(ctx context.Context) error {
 	case !forward:
 		return r.respond(http.StatusOK, "")
 	}
+	if err := r.paceRequest(); err != nil {
+		return r.reject(dispatch.ClientGone)
+	}
 	r.pool = r.choosePool()
 	r.rewriteRequest()
 	r.job = dispatch.Job{
@@ -149,6 +154,7 @@ func (r *request) forward(ctx context.Context) error {
 	if hidden := r.job.HiddenFailures; hidden > 0 {
 		r.service.Counters.hiddenFailures.Add(uint64(hidden))
 	}
+	r.countResponseHead(attempt.Header)
 	r.finishHeader(attempt.Response)
 	if attempt.Tunnel != nil {
 		return r.tunnel(attempt)
@@ -167,6 +173,9 @@ func (b meteredBody) Read(p []byte) (int, error) {
 	n, err := b.Body.Read(p)
 	if !b.request.allowed() {
 		return 0, denied
+	}
+	if err := b.request.service.pace(b.request.ctx, n, nil); err != nil {
+		return 0, err
 	}
 	total := b.request.countIn(n)
 	if limit := b.request.service.Limits.BodySize; limit > 0 && total > limit {

@@ -74,6 +74,11 @@ func (r *request) Write(p []byte) (int, error) {
 		r.fault = denied
 		return 0, denied
 	}
+	if r.fault == nil { // or clients that are refused could use up the bandwidth
+		if err := r.service.pace(r.ctx, len(p), r.Flush); err != nil {
+			return 0, err
+		}
+	}
 	n, err := r.Responder.Write(p)
 	r.countOut(n)
 	return n, err

@@ -13,6 +13,7 @@ import (
 	"example.com/fwd/internal/l7/certs"
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/l7/httpstats"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -25,6 +26,8 @@ type Access interface {
 	AdmitConnection(client netip.Addr) bool
 	// AdmitRequest takes a token from the request rate limit.
 	AdmitRequest(client netip.Addr) bool
+	// Bandwidth returns the gate that paces the service, or nil.
+	Bandwidth() *acl.Gate
 }
 
 // Service is one service under one configuration. It is not changed once it serves.

@@ -17,6 +17,9 @@ func (r *request) tunnel(attempt *dispatch.Attempt) error {
 		if !r.allowed() {
 			return denied
 		}
+		if err := r.service.pace(attempt.Context(), in+out, nil); err != nil {
+			return err
+		}
 		attempt.MarkProgress()
 		attempt.CountBytes(in, out)
 		if in > 0 {

@@ -34,6 +34,11 @@ func (h *Handler) status() admin.Status {
 	}
 	p.Packets.FillStatus(&status)
 	p.HTTP.FillStatus(&status)
+	for i := range status.Services {
+		if s := &status.Services[i]; cfg.Access.Services[s.Name].Limits.Bandwidth != 0 {
+			s.Bandwidth = cfg.Access.Services[s.Name].Limits.Bandwidth.String()
+		}
+	}
 	status.At = time.Now()
 	judged := h.loop.Judge() // anew, since the pools may have changed since the last tick
 	status.BGP = p.BGP.Status()

@@ -34,6 +34,7 @@ func (d *differ) compareLimits(prefix string, a, b acl.Limits) {
 	d.compareRates(prefix+"packets_per_source", a.Packets.PerSource, b.Packets.PerSource)
 	d.compareRates(prefix+"flows", a.Flows.Total, b.Flows.Total)
 	d.compareRates(prefix+"packets", a.Packets.Total, b.Packets.Total)
+	d.compare(prefix+"bandwidth", reflect.ValueOf(a.Bandwidth), reflect.ValueOf(b.Bandwidth))
 	if a.MaxSources != 0 && b.MaxSources != 0 { // 0 means no limit per source, and that change is shown above
 		d.compare(prefix+"max_sources", reflect.ValueOf(a.MaxSources), reflect.ValueOf(b.MaxSources))
 	}

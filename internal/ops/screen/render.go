@@ -111,6 +111,7 @@ func (r *renderer) summary() (rows []row) {
 		add("flows", normal, fmt.Sprintf("%d of %d (%s)", flows.Tracked, flows.Capacity, formatPercent(float64(flows.Tracked)/float64(flows.Capacity))))
 	}
 	add("untracked", normal, r.untracked()...)
+	add("bandwidth", normal, r.bandwidths()...)
 	r.http(add)
 	r.fleet(add)
 	dropStyle := normal
@@ -134,6 +135,15 @@ func (r *renderer) untracked() (lines []string) {
 	for _, s := range r.now.Services {
 		if s.Tracking == "on_change" || s.UnsettledSlots > 0 {
 			lines = append(lines, s.Name+": "+Count(s.UnsettledSlots, "unsettled slot"))
+		}
+	}
+	return lines
+}
+
+func (r *renderer) bandwidths() (lines []string) {
+	for _, s := range r.now.Services {
+		if s.Bandwidth != "" {
+			lines = append(lines, s.Name+": "+s.Bandwidth)
 		}
 	}
 	return lines

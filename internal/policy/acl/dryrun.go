@@ -9,7 +9,7 @@ func (g *Gate) DryRun(client netip.Addr) *Gate {
 		return nil
 	}
 	clone := *g
-	clone.flows, clone.packets = g.flows.cloneFor(client), g.packets.cloneFor(client)
+	clone.flows, clone.packets, clone.bandwidth = g.flows.cloneFor(client), g.packets.cloneFor(client), g.bandwidth.cloneFor(client)
 	return &clone
 }
 

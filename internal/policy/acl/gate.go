@@ -54,6 +54,7 @@ type Gate struct {
 	global, own    *Rules
 	geoIP          *GeoIP
 	flows, packets *limiter
+	bandwidth      *limiter
 	service        string
 	previous       *Gate // must admit the client too; nil: none
 }

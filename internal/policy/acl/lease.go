@@ -30,6 +30,7 @@ type lease struct {
 	tokens   int32
 	streak   int32  // tokens leased since a lease last expired
 	demand   uint64 // tokens asked for since the last report to the limiter
+	bytes    int    // of a bandwidth limit: what is left of the tokens spent
 }
 
 // TakeFlow is the gate's TakeFlow, for a worker. ls may be nil.
@@ -54,13 +55,7 @@ func (ls *Leases) TakePacket(g *Gate, client netip.Addr, ofFlow bool, now time.D
 func (ls *Leases) take(m *limiter, keepReserve bool, now time.Duration) bool {
 	l := &lease{limiter: m}
 	if ls != nil {
-		l = &ls.byLimiter[m.leaseSlot][0]
-		if keepReserve {
-			l = &ls.byLimiter[m.leaseSlot][1]
-		}
-	}
-	if l.limiter != m {
-		*l = lease{limiter: m}
+		l = ls.leaseOf(m, keepReserve)
 	}
 	l.demand++
 	if now >= l.reportAt {
@@ -77,6 +72,17 @@ func (ls *Leases) take(m *limiter, keepReserve bool, now time.Duration) bool {
 	}
 	l.tokens--
 	return true
+}
+
+func (ls *Leases) leaseOf(m *limiter, keepReserve bool) *lease {
+	l := &ls.byLimiter[m.leaseSlot][0]
+	if keepReserve {
+		l = &ls.byLimiter[m.leaseSlot][1]
+	}
+	if l.limiter != m {
+		*l = lease{limiter: m}
+	}
+	return l
 }
 
 func (l *lease) renew(keepReserve bool, now time.Duration) bool {

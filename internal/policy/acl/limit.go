@@ -14,6 +14,7 @@ type Limit struct {
 // Limits are those of one service.
 type Limits struct {
 	Flows, Packets Limit
+	Bandwidth      Bandwidth // of both directions together
 	// MaxSources is how many sources each limit per source keeps track of.
 	MaxSources int
 }

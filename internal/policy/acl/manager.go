@@ -72,7 +72,11 @@ func (m *Manager) Prepare(config Config) Change {
 	c, running := Change{config, map[string]Gate{}}, m.Policy()
 	for name, service := range config.Services {
 		old, limits := cmp.Or(running.gates[name], new(Gate)), service.Limits
-		c.limited[name] = Gate{flows: old.flows.reconfigured(limits.Flows, limits.MaxSources), packets: old.packets.reconfigured(limits.Packets, limits.MaxSources)}
+		c.limited[name] = Gate{
+			flows:     old.flows.reconfigured(limits.Flows, limits.MaxSources),
+			packets:   old.packets.reconfigured(limits.Packets, limits.MaxSources),
+			bandwidth: old.bandwidth.reconfigured(limits.Bandwidth.limit(), 0),
+		}
 	}
 	return c
 }
@@ -100,7 +104,7 @@ func (m *Manager) publish() {
 	}
 	for name, service := range m.config.Services {
 		gate, limited := common, m.config.limited[name]
-		gate.flows, gate.packets = limited.flows, limited.packets
+		gate.flows, gate.packets, gate.bandwidth = limited.flows, limited.packets, limited.bandwidth
 		gate.service, gate.own = name, service.Rules
 		next.gates[name] = &gate
 	}

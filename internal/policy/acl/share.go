@@ -19,7 +19,7 @@ func (m *limiter) rate() Rate {
 // serviceWide yields the service-wide limiters, by names that are the same on all nodes.
 func (p *Policy) serviceWide(yield func(string, *limiter) bool) {
 	for service, gate := range p.gates {
-		for kind, m := range map[string]*limiter{"flows": gate.flows, "packets": gate.packets} {
+		for kind, m := range map[string]*limiter{"flows": gate.flows, "packets": gate.packets, "bandwidth": gate.bandwidth} {
 			if m == nil || m.Total == (Rate{}) {
 				continue
 			}
