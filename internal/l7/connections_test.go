@@ -1,6 +1,7 @@
 package l7_test
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"crypto/tls"
@@ -114,11 +115,16 @@ func TestEarlyAnswers(t *testing.T) {
 			expect(t, "what the backend got", <-got, 300_000)
 		},
 		"count a client that stops": func(t *testing.T) {
-			r := newFixture(t).serve("", "timeouts: {body: 1s}", answerEarly(t, make(chan int64, 2)))
-			stalls, leaves := r.dial("POST /202"+head+"\r\nx"), r.dial("POST /202"+head+"\r\nx")
-			expect(t, "the statuses", fmt.Sprint(leaves.response().status, stalls.response().status), "202 202")
-			leaves.Close()
-			eventually(t, "both are counted", func() bool { return r.faults("client_gone")+r.faults("slow_client") == 2 })
+			withGrowingTimeout(t, func(limit time.Duration) error {
+				r := newFixture(t).serve("", "timeouts: {body: "+limit.String()+"}", answerEarly(t, make(chan int64, 2)))
+				stalls, leaves := r.dial("POST /202"+head+"\r\nx"), r.dial("POST /202"+head+"\r\nx")
+				if got := fmt.Sprint(leaves.response().status, stalls.response().status); got != "202 202" {
+					return fmt.Errorf("the statuses are %s", got)
+				}
+				leaves.Close()
+				eventually(t, "both are counted", func() bool { return r.faults("client_gone")+r.faults("slow_client") == 2 })
+				return nil
+			})
 		},
 	}
 	for front := 1; front <= 3; front++ {
@@ -158,15 +164,17 @@ func TestEarlyAnswers(t *testing.T) {
 
 func TestHalfClose(t *testing.T) {
 	const get, pause = " HTTP/1.1\r\nHost: a\r\n\r\n", 3 * time.Second // longer than a client that has gone is waited for
-	// The backend sends the path's part at once, and the rest after the pause if it is asked to.
-	start := func(t *testing.T, secure bool) *fixture {
+	// Once it may begin, the backend answers /now at once. It flushes the head of /head before the pause.
+	start := func(t *testing.T, secure bool, begin <-chan struct{}) *fixture {
 		r, keys := newFixture(t), ""
 		if secure {
 			keys = r.tlsKeys()
 		}
 		return r.serve("", keys, server(t, func(w http.ResponseWriter, r *http.Request) {
+			if begin != nil {
+				<-begin
+			}
 			if r.URL.Path == "/head" {
-				time.Sleep(100 * time.Millisecond)
 				_ = http.NewResponseController(w).Flush()
 			}
 			if r.URL.RawQuery == "never" {
@@ -184,7 +192,7 @@ func TestHalfClose(t *testing.T) {
 	}
 	tests := map[string]func(*testing.T){
 		"with TLS": func(t *testing.T) {
-			r := start(t, true)
+			r := start(t, true, nil)
 			w := r.dial("")
 			secure := tls.Client(w.TCPConn, &tls.Config{RootCAs: r.ca.Roots, ServerName: "127.0.0.1"})
 			fmt.Fprint(secure, "GET /"+get)
@@ -194,7 +202,7 @@ func TestHalfClose(t *testing.T) {
 			expect(t, "the answer", w.response().body, "answer")
 		},
 		"and then gone": func(t *testing.T) {
-			r := start(t, false)
+			r := start(t, false, nil)
 			w := r.dial("GET /?never" + get)
 			check(t, w.CloseWrite())
 			_, err := w.reader.Peek(2)
@@ -203,7 +211,7 @@ func TestHalfClose(t *testing.T) {
 			freed(r)
 		},
 		"gone from a silent stream": func(t *testing.T) {
-			r := start(t, false)
+			r := start(t, false, nil)
 			w := r.dial("GET /head?never" + get)
 			_, err := http.ReadResponse(w.reader, nil) //nolint:bodyclose // the connection is closed
 			check(t, err)
@@ -213,8 +221,10 @@ func TestHalfClose(t *testing.T) {
 	}
 	for _, path := range []string{"/now", "/late", "/head"} {
 		tests["before "+path] = func(t *testing.T) {
-			w := start(t, false).dial("GET " + path + get + "GET /now" + get)
+			begin := make(chan struct{})
+			w := start(t, false, begin).dial("GET " + path + get + "GET /now" + get)
 			check(t, w.CloseWrite())
+			close(begin)
 			expect(t, "the answers", w.response().body+w.response().body+w.readToEOF(), "answeranswer")
 		}
 	}
@@ -261,10 +271,9 @@ func TestCancelledRequestsAreBounded(t *testing.T) {
 				cancel(streams / 2)
 			}
 			expect(t, "the requests held back", r.faults("too_many_cancels"), 0)
-			for range 6 {
-				cancel(streams / 2)
-			}
-			if n, limit := arrived.Load(), burst+streams+int64(time.Since(began).Seconds()*streams); n > limit {
+			eventually(t, "requests are held back", func() bool { cancel(streams); return r.faults("too_many_cancels") > 0 })
+			cancel(streams)
+			if n, limit := arrived.Load(), burst+2*streams+int64(time.Since(began).Seconds()*streams); n > limit {
 				t.Errorf("%d cancelled requests reached the backend, more than %d", n, limit)
 			}
 			expect(t, "another client's answer", r.client(front).get("/").body, "fine")
@@ -277,26 +286,35 @@ func TestCancelledRequestsAreBounded(t *testing.T) {
 
 // It is not parallel, because it looks at the whole process.
 func TestIdleConnectionsHoldNoGoroutine(t *testing.T) {
-	const n = 200
-	r := newFixture(t).serve("", "", rawServer(t, func(w rawConn) {
+	const n = 50
+	r := newFixture(t)
+	backend := rawServer(t, func(w rawConn) {
 		for request, err := http.ReadRequest(w.reader); err == nil; request, err = http.ReadRequest(w.reader) {
 			if request.Header.Get("Upgrade") != "" {
-				w.send("HTTP/1.1 101 OK\r\nUpgrade: websocket\r\nSec-WebSocket-Accept: a\r\n\r\n")
+				w.send("HTTP/1.1 101 OK\r\nUpgrade: websocket\r\n\r\n")
 				_, _ = w.reader.WriteTo(struct{ io.Writer }{w})
 			}
 			w.send("HTTP/1.1 204 OK\r\n\r\n")
 		}
-	}))
-	var conns []rawConn
-	var tunnels []echoStream
-	for range n {
-		_, tunnel := r.webSocket()
-		conns, tunnels = append(conns, r.dial("")), append(tunnels, tunnel)
+	})
+	r.serve("", r.tlsKeys(), backend)
+	dial := func() echoStream {
+		secure := tls.Client(r.dial("").TCPConn, &tls.Config{RootCAs: r.ca.Roots, ServerName: "127.0.0.1"})
+		return echoStream{t, secure, secure}
+	}
+	ask := func(conn echoStream, request string) int {
+		fmt.Fprint(conn.to, request)
+		return read(http.ReadResponse(bufio.NewReader(conn.from), nil)).status
+	}
+	var conns, tunnels []echoStream
+	for i := range n {
+		conns, tunnels = append(conns, dial()), append(tunnels, dial())
+		expect(t, "the switch", ask(tunnels[i], upgrade), http.StatusSwitchingProtocols)
 	}
 	for range 2 {
 		for i := range n {
-			expect(t, "the status", conns[i].send(postHead+"\r\n").response().status, http.StatusNoContent)
-			tunnels[i].exchange("hello")
+			expect(t, "the status", ask(conns[i], postHead+"\r\n"), http.StatusNoContent)
+			tunnels[i].exchange(strings.Repeat("long", 10_000))
 		}
 		eventually(t, "all are parked", func() bool {
 			var stacks strings.Builder

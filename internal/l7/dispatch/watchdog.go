@@ -23,14 +23,33 @@ type watchdog struct {
 	responding   atomic.Bool  // the response head has arrived
 
 	mu    sync.Mutex  // guards timer
-	timer *time.Timer // nil once stopped
+	timer *watchTimer // nil once stopped
 }
+
+// watchTimer is a timer that serves one watchdog after another, because resetting a timer costs
+// less than making one. If it fires for the wrong one, that only checks its time too early.
+type watchTimer struct {
+	*time.Timer
+	owner atomic.Pointer[watchdog]
+}
+
+var watchTimers = sync.Pool{New: func() any {
+	t := new(watchTimer)
+	t.Timer = time.AfterFunc(time.Hour, func() {
+		if w := t.owner.Load(); w != nil {
+			w.fire()
+		}
+	})
+	return t
+}}
 
 func (w *watchdog) start(now time.Duration, timeouts config.HTTPTimeouts, grpc bool, attempt *concurrent.Scope) {
 	w.timeouts, w.grpc, w.attempt = timeouts, grpc, attempt
 	w.lastProgress.Store(int64(now))
 	w.mu.Lock()
-	w.timer = time.AfterFunc(w.shortestTimeout(), w.fire)
+	w.timer = watchTimers.Get().(*watchTimer)
+	w.timer.owner.Store(w)
+	w.timer.Reset(w.shortestTimeout())
 	w.mu.Unlock()
 }
 
@@ -76,6 +95,8 @@ func (w *watchdog) stop() {
 	defer w.mu.Unlock()
 	if w.timer != nil {
 		w.timer.Stop()
+		w.timer.owner.Store(nil)
+		watchTimers.Put(w.timer)
 		w.timer = nil
 	}
 }

@@ -28,6 +28,7 @@ func (c *batchConn) Write(p []byte) (int, error) {
 		c.buffer = httpmsg.NewBuffer()
 		go panics.Contain(func() {
 			runtime.Gosched()
+			growStack(false)
 			c.flush()
 		})
 	}

@@ -83,6 +83,7 @@ func (w *http1Responder) Flush() error {
 
 // Write sends a part of a response, without what has been sent ahead.
 func (c *http1Conn) Write(p []byte) (int, error) {
+	c.Socket.Yield()
 	skip := min(c.sentAhead, len(p))
 	c.sentAhead -= skip
 	n, err := c.Stream.Write(p[skip:])

@@ -75,6 +75,7 @@ func (c *http1Conn) park() {
 	}
 	timer := time.AfterFunc(wait, c.Socket.Wake)
 	c.Socket.Park(func() {
+		growStack(false)
 		stop()
 		timer.Stop()
 		c.run(c.serve)

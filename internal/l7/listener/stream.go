@@ -31,6 +31,7 @@ func newStreamHandler(gen *generation, info *httpmsg.ConnInfo) streamHandler {
 }
 
 func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
+	growStack(false)
 	w := &streamResponder{to: to, control: http.NewResponseController(to), writeTimeout: h.Timeouts.Body}
 	defer w.endInterim()
 	if h.cancels.debt() > 0 {

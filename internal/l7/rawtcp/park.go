@@ -5,6 +5,7 @@ import (
 	"os"
 	"sync"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -20,6 +21,7 @@ func (c *Conn) ReadSoon(read func() error) (idle bool, err error) {
 	defer func() { c.read.noWait = false }()
 	// While data keeps coming, the deadline is renewed only when it has passed.
 	if c.busy && c.pacing.Load() {
+		c.Yield() // by then the next request may have come, which saves a read that fails
 		if err := read(); !errors.Is(err, os.ErrDeadlineExceeded) {
 			return false, err
 		}
@@ -102,9 +104,11 @@ func (p *poller) watch(c *Conn, fd int32) error {
 	if c.watched {
 		operation = unix.EPOLL_CTL_MOD
 	}
-	err := unix.EpollCtl(p.epoll, operation, int(fd), &event)
-	c.watched = c.watched || err == nil
-	return err
+	if _, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_CTL, uintptr(p.epoll), uintptr(operation), uintptr(fd), uintptr(unsafe.Pointer(&event)), 0, 0); errno != 0 {
+		return errno
+	}
+	c.watched = true
+	return nil
 }
 
 func (p *poller) forget(c *Conn) {
@@ -137,8 +141,8 @@ func (p *poller) openLocked() (err error) {
 func (p *poller) wakeReady(uintptr) (done bool) {
 	var events [128]unix.EpollEvent
 	for {
-		n, err := unix.EpollWait(p.epoll, events[:], 0)
-		for _, event := range events[:max(n, 0)] {
+		n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.epoll), uintptr(unsafe.Pointer(&events)), uintptr(len(events)), 0, 0, 0)
+		for _, event := range events[:max(int(n), 0)] {
 			p.mu.Lock()
 			c := p.conns[event.Fd]
 			p.mu.Unlock()
@@ -146,7 +150,7 @@ func (p *poller) wakeReady(uintptr) (done bool) {
 				c.Wake()
 			}
 		}
-		if n < len(events) && !errors.Is(err, unix.EINTR) {
+		if int(n) < len(events) && errno != unix.EINTR {
 			return false
 		}
 	}

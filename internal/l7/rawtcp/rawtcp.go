@@ -10,6 +10,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -30,6 +31,8 @@ type Conn struct {
 
 	raw         syscall.RawConn
 	read, write transfer
+	exchange    *exchange // nil until SendIfIdle
+	yields      bool
 	busy        bool        // see busyWait
 	pacing      atomic.Bool // the read deadline is one of ReadSoon's
 	timed       bool        // the write deadline is one of WriteTimeout's
@@ -57,6 +60,7 @@ type transfer struct {
 // New wraps a socket.
 func New(socket *net.TCPConn) *Conn {
 	c := &Conn{TCPConn: socket, read: transfer{trap: unix.SYS_RECVFROM}, write: transfer{trap: unix.SYS_SENDTO, flags: unix.MSG_NOSIGNAL}}
+	c.yields = runtime.GOMAXPROCS(0) == 1
 	c.raw, _ = socket.SyscallConn() // it fails only for a nil socket
 	c.read.callFunc, c.write.callFunc = c.read.call, c.callWrite
 	return c
@@ -116,6 +120,14 @@ func (c *Conn) Write(p []byte) (total int, err error) {
 	return total, err
 }
 
+// Yield lets the other connections that are ready catch up, so that their writes come in a
+// burst and the peers are woken less often. With more processors, it would wake an idle one.
+func (c *Conn) Yield() {
+	if c.yields {
+		runtime.Gosched()
+	}
+}
+
 // Reset closes the connection and drops what is unsent. The peer sees an error rather than
 // an end, and the port is free at once, without TIME_WAIT.
 func (c *Conn) Reset() {
@@ -141,16 +153,39 @@ func isIdle(fd uintptr) bool {
 	return errno == unix.EAGAIN
 }
 
-// SendIfIdle calls send if the connection is idle, and then waits until there may
+// Sender writes a request.
+type Sender interface {
+	Send() error
+}
+
+// exchange holds the state of SendIfIdle, so that it allocates no closure.
+type exchange struct {
+	sender   Sender
+	sent     bool
+	err      error
+	callFunc func(fd uintptr) bool
+}
+
+func (x *exchange) call(fd uintptr) bool {
+	if x.sent || !isIdle(fd) {
+		return true
+	}
+	x.sent, x.err = true, x.sender.Send()
+	return x.err != nil
+}
+
+// SendIfIdle sends if the connection is idle, and then waits until there may
 // be something to read. The idle check costs no extra system call: it replaces the
 // read that would have to fail with EAGAIN before Go waits.
-func (c *Conn) SendIfIdle(send func() error) (sent bool, err error) {
-	waitErr := c.raw.Read(func(fd uintptr) bool {
-		if sent || !isIdle(fd) {
-			return true
-		}
-		sent, err = true, send()
-		return err != nil
-	})
-	return sent, cmp.Or(err, waitErr)
+func (c *Conn) SendIfIdle(sender Sender) (sent bool, err error) {
+	if c.exchange == nil {
+		c.exchange = new(exchange)
+		c.exchange.callFunc = c.exchange.call
+	}
+	c.Yield()
+	x := c.exchange
+	x.sender, x.sent, x.err = sender, false, nil
+	waitErr := c.raw.Read(x.callFunc)
+	x.sender = nil
+	return x.sent, cmp.Or(x.err, waitErr)
 }

@@ -9,6 +9,10 @@ import (
 	"time"
 )
 
+type senderFunc func() error
+
+func (f senderFunc) Send() error { return f() }
+
 func TestConn(t *testing.T) {
 	check := func(err error) {
 		t.Helper()
@@ -31,6 +35,23 @@ func TestConn(t *testing.T) {
 	if _, err := c.Read(make([]byte, 1)); !os.IsTimeout(err) || !c.IsIdle() {
 		t.Errorf("a silent peer gave %v, and idle is %t", err, c.IsIdle())
 	}
+	resumed := make(chan struct{})
+	resume := func() { resumed <- struct{}{} }
+	c.Wake() // which is not lost for coming first
+	c.Park(resume)
+	<-resumed
+	for range 2 {
+		if idle, err := c.ReadSoon(func() error { _, err := c.Read(make([]byte, 1)); return err }); !idle || err != nil {
+			t.Fatalf("a silent peer gave %v, and idle is %t", err, idle)
+		}
+		c.Park(resume)
+		_, err = peer.Write([]byte{0})
+		check(err)
+		<-resumed
+		check(c.SetReadDeadline(time.Time{}))
+		_, err = c.Read(make([]byte, 1))
+		check(err)
+	}
 	check(c.SetDeadline(time.Now().Add(20 * time.Second)))
 	large := bytes.Repeat([]byte("0123456789"), 1<<20) // more than the socket takes at once
 	go func() {
@@ -39,7 +60,7 @@ func TestConn(t *testing.T) {
 		_, _ = peer.Write(got)
 		peer.Close()
 	}()
-	send := func() error { _, err := c.Write(large); return err }
+	send := senderFunc(func() error { _, err := c.Write(large); return err })
 	if sent, err := c.SendIfIdle(send); !sent || err != nil {
 		t.Fatalf("sent is %t, with %v", sent, err)
 	}

@@ -22,6 +22,9 @@ func (s *Stream) Read(p []byte) (n int, err error) {
 	s.Unread = nil
 	_, err = s.Socket.ReadSoon(func() (err error) {
 		n, err = s.Conn.Read(p)
+		if n > 0 {
+			return nil // an error comes again with the next read
+		}
 		return err
 	})
 	return n, err

@@ -63,7 +63,7 @@ func (p *ConnPool) doHTTP1(ctx context.Context, call Call) (Exchange, *Failure) 
 
 // roundTrip sends the request and reads the head of its response.
 func (x *http1Exchange) roundTrip() error {
-	err := x.sendIfUsable(x.call.Request)
+	err := x.sendIfUsable()
 	if err == nil {
 		_, err = x.conn.reader.Peek(1)
 	}
@@ -76,19 +76,20 @@ func (x *http1Exchange) roundTrip() error {
 
 // sendIfUsable sends nothing if, since its last response, the backend has closed
 // the connection or sent stray bytes, which would be taken for the next response.
-func (x *http1Exchange) sendIfUsable(r *httpmsg.Request) error {
+func (x *http1Exchange) sendIfUsable() error {
 	if x.conn.lastUsed.IsZero() {
-		return x.send(r)
+		return x.Send()
 	}
-	sent, err := x.conn.raw.SendIfIdle(func() error { return x.send(r) })
+	sent, err := x.conn.raw.SendIfIdle(x)
 	if !sent {
 		x.unusable, err = true, errAborted
 	}
 	return err
 }
 
-func (x *http1Exchange) send(r *httpmsg.Request) error {
-	w := x.conn.writer
+// Send implements rawtcp.Sender.
+func (x *http1Exchange) Send() error {
+	r, w := x.call.Request, x.conn.writer
 	w.WriteRequestHead(r)
 	if r.Body == nil {
 		return w.End(nil)
