@@ -256,7 +256,7 @@ func TestCancelledRequestsAreBounded(t *testing.T) {
 			r := newFixture(t)
 			r.serve("", fmt.Sprint(r.tlsKeys(), ", max_streams: ", streams), backend)
 			c, began, before := r.client(front), time.Now(), timeWaits(t, backend)
-			expect(t, "the first answer", c.get("/").body, "fine")
+			expect(t, "the answers that were awaited", c.countResults(burst, 8, http.MethodGet)["200 fine"], burst)
 			cancel := func(n int) {
 				var running sync.WaitGroup
 				for i := range n {

@@ -42,7 +42,7 @@ func (h streamHandler) ServeHTTP(to http.ResponseWriter, from *http.Request) {
 	}
 	err := panics.Try(func() error { return h.serve(from, w) })
 	// Cancelling is the ordinary end of many gRPC streams, and costs no connection.
-	if (err != nil || from.Context().Err() != nil) && !isGRPC(to.Header()) {
+	if err != nil && !isGRPC(to.Header()) {
 		h.cancels.spend()
 	}
 	if err != nil {
@@ -57,13 +57,16 @@ func (h streamHandler) serve(from *http.Request, w *streamResponder) error {
 	}
 	body, _ := request.Body.(*streamBody)
 	err := h.service().Serve(from.Context(), h.info, request, w)
-	if err == nil && body != nil && !body.ended.Load() && !isGRPC(from.Header) && from.ProtoMajor == 2 {
-		// net/http resets the stream of an unread body, and curl then drops the response.
-		if err = w.Flush(); err == nil {
-			discard(body, w.control.SetReadDeadline, uploadLinger, streamSilence)
-		}
+	if err != nil || body == nil || body.ended.Load() || isGRPC(from.Header) {
+		return err
 	}
-	return err
+	if from.ProtoMajor == 2 { // net/http resets the stream of an unread body, and curl then drops the response
+		if err := w.Flush(); err != nil {
+			return err
+		}
+		discard(body, w.control.SetReadDeadline, uploadLinger, streamSilence)
+	}
+	return from.Context().Err() // an abandoned upload has cost a connection too
 }
 
 func isGRPC(header http.Header) bool {
