@@ -46,7 +46,7 @@ func (b *balancer) Upgrade(binary string) (admin.UpgradeResult, error) {
 // handOver runs an upgrade up to its commit, or else undoes it. exported is the position of the
 // orders in the first release's files, or nil.
 func (b *balancer) handOver(binary string, exported *int64) (successor *handover.Successor, stats l4.HandoverStats, err error) {
-	if err := errors.Join(b.BGP.CheckHandover(), b.Etcd.SaveLastGood()); err != nil {
+	if err := errors.Join(b.BGP.CheckHandover(), b.HTTP.CheckHandover(), b.Etcd.SaveLastGood()); err != nil {
 		return nil, stats, err
 	}
 	files, links := b.HTTP.Sockets(), map[string]*os.File{}

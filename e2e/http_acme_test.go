@@ -29,7 +29,6 @@ import (
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/labtest"
-	"example.com/fwd/internal/lab/pki"
 )
 
 const (
@@ -157,14 +156,13 @@ func (n *acmeNode) writeStored(path, content string) {
 }
 
 // store puts a certificate of the test's own authority where Pebble's for shop belongs.
-func (n *acmeNode) store(template x509.Certificate) pki.Identity {
+func (n *acmeNode) store(template x509.Certificate) {
 	template.DNSNames = []string{shop}
 	id := n.ca.IssueAs(shop, &template, nil)
 	leaf, key := id.PEM(n.t)
 	issuer, _ := n.ca.PEM(n.t)
 	n.writeStored(filepath.Join("certificates", pebbleFolder, shop, shop+".key"), key)
 	n.writeStored(filepath.Join("certificates", pebbleFolder, shop, shop+".crt"), leaf+issuer)
-	return id
 }
 
 // serveOCSP answers with a status once it has been released, and hangs until then.
@@ -285,8 +283,10 @@ func TestAStoredCertificateFailsNoHandshake(t *testing.T) {
 
 	n.reload(n.service(address, "", "storage_dir: elsewhere,"))
 	n.awaitState(admin.Degraded, "cannot be renewed", "connection refused", "check acme.directory")
+	_, err := n.Upgrade(t.Context())
+	expectText(t, fmt.Sprint(err), "a new process would lose it")
 	n.directory = "https://127.0.0.1:14001/another"
-	n.write("%s", n.service(address, "", ""))
+	n.reload(n.service(address, "", ""))
 	upgrade()
 	n.awaitState(admin.Degraded, "cannot be renewed", "14001")
 	stop()
@@ -358,6 +358,20 @@ func TestACMERenews(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAForgetfulStorageDoesNotUseUpTheAuthoritysLimits(t *testing.T) {
+	n := newACMENode(t)
+	n.startPebble("")
+	n.start("%s", n.service("0.0.0.0:443", "", ""))
+	labtest.Eventually(t, func() error {
+		_ = os.Remove(filepath.Join(n.storage, "certificates", pebbleFolder, shop, shop+".crt")) // once it is there
+		if v := fmt.Sprint(n.status().Node); !strings.Contains(v, "needs replacing at once") {
+			return errors.New(v)
+		}
+		return nil
+	})
+	n.awaitPebblesCertificate("127.0.0.1:443")
 }
 
 func TestExternalAccountBinding(t *testing.T) {

@@ -73,6 +73,9 @@ func parseKeyPair(certFile, keyFile []byte) (parsed *tls.Certificate, chain, key
 	if err != nil {
 		return nil, nil, nil, fmt.Errorf("cert_file %w", err)
 	}
+	if chain == nil {
+		return nil, nil, nil, errors.New("cert_file and key_file are not a pair: there is no CERTIFICATE block; give a PEM certificate chain")
+	}
 	_, keys, err := readPEM(keyFile, false)
 	if err != nil {
 		return nil, nil, nil, fmt.Errorf("key_file %w", err)

@@ -17,3 +17,16 @@ func (t *Tier) manageACME(services map[string]*service) {
 	}
 	t.challenges.Manage(stores, cleartextPorts)
 }
+
+// CheckHandover returns an error if a successor would lack a certificate that is in use.
+func (t *Tier) CheckHandover() error {
+	t.mu.Lock()
+	services := t.services // a commit replaces this map, and never changes it
+	t.mu.Unlock()
+	for _, s := range services {
+		if err := s.certificates.CheckStored(); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -83,7 +83,7 @@ func (c ngtcp2Client) RoundTrip(request *http.Request) (*http.Response, error) {
 	}
 	output, err := exec.CommandContext(request.Context(), "gtlsclient", append(args, request.URL.Hostname(), request.URL.Port(), request.URL.String())...).CombinedOutput()
 	if err != nil || !bytes.Contains(output, []byte("HTTP stream 0 closed with error code 256")) { // H3_NO_ERROR
-		return nil, fmt.Errorf("gtlsclient ended with %v: %s", err, output[max(0, len(output)-500):])
+		return nil, errors.Join(err, fmt.Errorf("gtlsclient did not finish: %s", output[max(0, len(output)-500):]))
 	}
 	response := &http.Response{Header: http.Header{}, Body: http.NoBody}
 	for _, field := range ngtcp2Field.FindAllStringSubmatch(string(output), -1) {

@@ -53,6 +53,9 @@ type managedName struct {
 	// Only keep uses these.
 	unsaved []storedFile // issued, but not yet in the storage
 	advice  advice
+	// quickOrders counts those that each came before the quickUntil that the previous one set.
+	quickOrders int
+	quickUntil  time.Time
 }
 
 // loadACME reads the stored certificates. A failure is left to keep, which reports and retries it.
@@ -89,6 +92,24 @@ func (s *Store) loadACME(settings *config.ACME, o *Options) {
 			n.failure.Store(fmt.Errorf("reading %s hangs; check that folder's file system", a.storage.Path))
 		}
 	}
+}
+
+// CheckStored returns an error if a new process would not find a certificate that ACME has
+// in use. It reads the storage.
+func (s *Store) CheckStored() error {
+	if s == nil || s.acme == nil {
+		return nil
+	}
+	settings, fresh, now := *s.acme.ACME, &Store{files: s.files}, time.Now()
+	settings.StorageDir = s.acme.storage.Path
+	fresh.loadACME(&settings, &Options{})
+	fresh.publish()
+	for _, n := range s.managed {
+		if inDate(n.certificate.Load(), now) && !fresh.index.Load().covers(n.name, now) {
+			return fmt.Errorf("the certificate for %s cannot be read from %s, so a new process would lose it; mend that, or acme.storage_dir, and reload", n.name, settings.StorageDir)
+		}
+	}
+	return nil
 }
 
 // run starts the work in the background, or has it retry at once whatever has failed.
@@ -151,7 +172,7 @@ func (a *acmeManager) keep(ctx context.Context, n *managedName) {
 		} else {
 			// Authorities limit the orders that fail, so a refusal is retried more slowly.
 			least := time.Second
-			if _, refused := errors.AsType[acme.Problem](err); refused || errors.Is(err, errDueAtOnce) {
+			if _, refused := errors.AsType[acme.Problem](err); refused || errors.Is(err, errOrdersTooOften) {
 				least = time.Minute
 			}
 			backoff = min(max(2*backoff, least), 60*least)
@@ -215,8 +236,8 @@ func (a *acmeManager) explain(err error) error {
 	_, unreachable := errors.AsType[*url.Error](err)
 	remedy := "see that fwd can read and write " + a.storage.Path
 	switch {
-	case errors.Is(err, errDueAtOnce):
-		remedy = "check the clock"
+	case errors.Is(err, errOrdersTooOften):
+		remedy = "check the clock, and that nothing removes files from " + a.storage.Path
 	case failedValidation(err):
 		remedy = "see that the name leads here, on port 443 or 80, and reload to try again at once"
 	case problem.Type == acme.ProblemTypeExternalAccountRequired:

@@ -25,10 +25,18 @@ import (
 	"example.com/fwd/internal/config"
 )
 
-var errDueAtOnce = errors.New("the new certificate is already due for renewal")
+// maxQuickOrders stops a wrong clock, or a storage that forgets, from using up the authority's limits.
+const maxQuickOrders = 3
+
+var errOrdersTooOften = errors.New("each new certificate needs replacing at once")
 
 // obtain has a certificate issued in place of old, which may be nil, unless another node does so first.
 func (a *acmeManager) obtain(ctx context.Context, n *managedName, old *x509.Certificate) error {
+	if time.Now().After(n.quickUntil) {
+		n.quickOrders = 0
+	} else if n.quickOrders >= maxQuickOrders {
+		return errOrdersTooOften
+	}
 	select {
 	case a.orders <- struct{}{}:
 		defer func() { <-a.orders }()
@@ -56,6 +64,7 @@ func (a *acmeManager) obtain(ctx context.Context, n *managedName, old *x509.Cert
 		return err
 	}
 	a.store.log.Info("certificate issued", zap.String("name", n.name), zap.Time("not_after", next.Leaf.NotAfter))
+	n.quickOrders, n.quickUntil = n.quickOrders+1, time.Now().Add(min(next.Leaf.NotAfter.Sub(next.Leaf.NotBefore)/4, 24*time.Hour))
 	// The old key follows the new one, so that the files are a pair between the writes too.
 	if previous := n.certificate.Swap(next); previous != nil {
 		oldKey, _ := certmagic.PEMEncodePrivateKey(previous.PrivateKey) // it was read from PEM
@@ -63,10 +72,7 @@ func (a *acmeManager) obtain(ctx context.Context, n *managedName, old *x509.Cert
 	}
 	a.store.publish()
 	n.unsaved = a.storage.certificateFiles(n.name, issued, keyPEM)
-	if err = a.save(ctx, n); err == nil && !time.Now().Before(renewalTime(next.Leaf)) {
-		return errDueAtOnce
-	}
-	return err
+	return a.save(ctx, n)
 }
 
 // save is retried by itself, so that a full disk does not use up the authority's limits.

@@ -160,3 +160,11 @@ func BenchmarkJudge5000Services(b *testing.B) {
 		Judge(cfg, &facts)
 	}
 }
+
+// ACME's authority must reach a service that has no certificate yet.
+func TestAServiceWithoutACertificateKeepsItsAddress(t *testing.T) {
+	v := Judge(configOf(routes(vip4, "up")), &Facts{Pools: pools, ServiceWeaknesses: map[string][]admin.Reason{"s0": {admin.Failure("no_certificate", "none; wait")}}})
+	if v.Services["s0"].State != admin.Failing || !v.Node.Ready || len(v.Announced) != 1 {
+		t.Errorf("the verdict is %+v", v)
+	}
+}
