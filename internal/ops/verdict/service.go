@@ -109,7 +109,7 @@ func (j *judge) familyReasons(s *config.Service, pools []string, f family) (reas
 		anyServed = anyServed || serves
 	}
 	reasons = slices.Compact(reasons) // an address may have several ports
-	if anyServed { // what fails is only a part: some routes, or some addresses
+	if anyServed {                    // what fails is only a part: some routes, or some addresses
 		for i := range reasons {
 			reasons[i].State = admin.Degraded
 		}
