@@ -49,13 +49,13 @@ func when(condition bool, format string, args ...any) string {
 	return fmt.Sprintf(format, args...)
 }
 
-// Each proxy keeps its defaults, except that it reuses no backend connection, tries nothing twice, and streams.
+// Each proxy keeps its defaults, except that it reuses no HTTP/1.1 connection, tries nothing twice, and streams.
 
 func startFwd(t *testing.T, c credentials, ports []proxyPort) {
 	pools, services := "pools:\n", "services:\n"
 	for i, p := range ports {
-		pools += fmt.Sprintf("  p%d: {backends: [%s], passive: false, http: {idle_timeout: 1ms, max_age: 1s, retries: {attempts: 1}, %s %s}}\n", i, p.backend.address,
-			when(p.backHTTP2, "protocol: http2,"), when(p.backTLS, "tls: {sni: app.test, ca_file: %s, cert_file: %s, key_file: %s}", c.ca.CertFile, c.proxy.CertFile, c.proxy.KeyFile))
+		pools += fmt.Sprintf("  p%d: {backends: [%s], passive: false, http: {retries: {attempts: 1}, %s %s}}\n", i, p.backend.address,
+			cmp.Or(when(p.backHTTP2, "protocol: http2,"), "idle_timeout: 1ms,"), when(p.backTLS, "tls: {sni: app.test, ca_file: %s, cert_file: %s, key_file: %s}", c.ca.CertFile, c.proxy.CertFile, c.proxy.KeyFile))
 		services += fmt.Sprintf("  s%d: {mode: http, listen: %s, pool: p%d, %s}\n", i, p.address, i,
 			when(p.frontTLS, "tls: {certificates: [%s, %s], %s}", c.sites[0].YAML(), c.sites[1].YAML(), when(p.clientAuth, "client_ca_file: %s", c.ca.CertFile)))
 	}
