@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -15,9 +16,11 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
+	"example.com/fwd/internal/l7/rawtcp"
 	"example.com/fwd/internal/lab/labtest"
 )
 
@@ -322,4 +325,36 @@ func TestIdleConnectionsHoldNoGoroutine(t *testing.T) {
 			return !strings.Contains(stacks.String(), "(*http1Conn).serve") && !strings.Contains(stacks.String(), "(*relay)")
 		})
 	}
+}
+
+func TestACutTunnelDoesNotLookComplete(t *testing.T) {
+	t.Parallel()
+	text, ended := strings.Repeat("x", 200_000), make(chan error, 1)
+	// Both ends write in full and then reset.
+	cut := func(w rawConn) {
+		(&rawtcp.Stream{Socket: rawtcp.New(w.send(text).TCPConn)}).AwaitDelivery()
+		_ = w.SetLinger(0)
+		w.Close()
+	}
+	receive := func(w rawConn) error {
+		if got, err := io.ReadAll(w.reader); string(got) != text || !errors.Is(err, syscall.ECONNRESET) {
+			return fmt.Errorf("%d bytes came, and then %v", len(got), err) //nolint:errorlint // it may be nil
+		}
+		return nil
+	}
+	r := newFixture(t).serve("", "", rawServer(t, func(w rawConn) {
+		request, _ := http.ReadRequest(w.reader)
+		w.send("HTTP/1.1 101 OK\r\nUpgrade: websocket\r\nSec-WebSocket-Accept: a\r\n\r\n")
+		if request.URL.Path == "/ws" {
+			ended <- receive(w)
+		} else {
+			cut(w)
+		}
+	}))
+	w, _ := r.webSocket()
+	cut(w)
+	check(t, <-ended)
+	w = r.dial(strings.Replace(upgrade, "/ws", "/cut", 1))
+	expect(t, "the switch", w.response().status, http.StatusSwitchingProtocols)
+	check(t, receive(w))
 }

@@ -1,7 +1,6 @@
 package listener
 
 import (
-	"bytes"
 	"io"
 	"net/http"
 	"sync/atomic"
@@ -61,7 +60,7 @@ func (w *http1Responder) SwitchProtocols(r *httpmsg.Response) (httpmsg.Tunnel, f
 		return nil, nil, err
 	}
 	c.serving.Store(nil) // in a tunnel, a half-close is passed on
-	c.Unread = bytes.Clone(c.reader.PeekBuffered())
+	c.BeginTunnel(c.reader.PeekBuffered())
 	c.releaseBuffers()
 	w.switched, w.Writer = true, nil
 	return &c.Stream, c.end, nil

@@ -1,11 +1,15 @@
 package proxy
 
 import (
+	"errors"
 	"sync/atomic"
+	"syscall"
 
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
+
+var errPeerClosed = errors.New("the peer has closed the connection")
 
 // relay copies bytes between two connections, until both directions have ended or either
 // fails. An idle direction holds neither a goroutine nor a buffer.
@@ -43,8 +47,10 @@ func (r *relay) run(inbound bool) {
 	if httpmsg.IsEOF(err) {
 		err = to.CloseWrite()
 	}
-	if err != nil {
-		r.close()
+	// A peer that cannot be written to may have sent more, which the other direction passes on first.
+	if err != nil && !errors.Is(err, errPeerClosed) {
+		r.client.Close()
+		r.backend.Close()
 	}
 	if both := r.ended.Add(1) == 2; both {
 		var panicked error
@@ -69,17 +75,17 @@ func (r *relay) copy(to, from httpmsg.Tunnel, inbound bool) error {
 			if err := r.admit(in, out); err != nil {
 				return err
 			}
-			if _, err := to.Write(buffer[:n]); err != nil {
+			if _, err := to.Write(buffer[:n]); errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET) {
+				return errPeerClosed
+			} else if err != nil {
 				return err
 			}
+		}
+		if errors.Is(err, syscall.ECONNRESET) {
+			to.AwaitDelivery()
 		}
 		if n == 0 || err != nil {
 			return err
 		}
 	}
-}
-
-func (r *relay) close() {
-	r.client.Close()
-	r.backend.Close()
 }

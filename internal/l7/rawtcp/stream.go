@@ -1,25 +1,44 @@
 package rawtcp
 
 import (
+	"bytes"
 	"crypto/tls"
+	"errors"
+	"io"
 	"net"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
 )
 
-// Stream is one end of a tunnel: a connection whose bytes are only passed on.
+// deliveryTimeout bounds AwaitDelivery.
+const deliveryTimeout = 5 * time.Second
+
+// Stream is a connection that can become one end of a tunnel, whose bytes are only passed on.
 type Stream struct {
 	Conn   net.Conn // Socket, or TLS over it
 	Socket *Conn
-	Unread []byte // what has been read from Conn ahead of the tunnel
+
+	unread      []byte
+	writeClosed atomic.Bool
+}
+
+// BeginTunnel takes what has been read ahead from Conn. From now until CloseWrite, any close
+// resets the connection, so that the peer cannot take a cut stream for complete.
+func (s *Stream) BeginTunnel(unread []byte) {
+	s.unread = bytes.Clone(unread)
+	_ = s.Socket.SetLinger(0) // if the socket is closed, the reads fail
 }
 
 // Read returns 0 and nil if nothing comes soon. The caller should then Park.
 func (s *Stream) Read(p []byte) (n int, err error) {
-	if len(s.Unread) > 0 {
-		n = copy(p, s.Unread)
-		s.Unread = s.Unread[n:]
+	if len(s.unread) > 0 {
+		n = copy(p, s.unread)
+		s.unread = s.unread[n:]
 		return n, nil
 	}
-	s.Unread = nil
+	s.unread = nil
 	_, err = s.Socket.ReadSoon(func() (err error) {
 		n, err = s.Conn.Read(p)
 		if n > 0 {
@@ -27,6 +46,12 @@ func (s *Stream) Read(p []byte) (n int, err error) {
 		}
 		return err
 	})
+	// The kernel reports a reset once. If a write got that, the read sees only an end.
+	if errors.Is(err, io.EOF) {
+		if info, _ := s.Socket.Info(); info != nil && info.State == unix.BPF_TCP_CLOSE && !s.writeClosed.Load() {
+			err = unix.ECONNRESET
+		}
+	}
 	return n, err
 }
 
@@ -35,14 +60,24 @@ func (s *Stream) Park(resume func()) { s.Socket.Park(resume) }
 
 func (s *Stream) Write(p []byte) (int, error) { return s.Conn.Write(p) }
 
+// AwaitDelivery waits a while for the peer to acknowledge what has been written, which a reset would drop.
+func (s *Stream) AwaitDelivery() {
+	for end := time.Now().Add(deliveryTimeout); time.Now().Before(end); time.Sleep(busyWait) {
+		if info, err := s.Socket.Info(); err != nil || info.State == unix.BPF_TCP_CLOSE || info.Unacked+info.Notsent_bytes == 0 {
+			return
+		}
+	}
+}
+
 // CloseWrite half-closes the connection. With TLS it sends close_notify first.
 func (s *Stream) CloseWrite() error {
+	s.writeClosed.Store(true)
 	if tlsConn, ok := s.Conn.(*tls.Conn); ok {
 		if err := tlsConn.CloseWrite(); err != nil {
 			return err
 		}
 	}
-	return s.Socket.CloseWrite()
+	return errors.Join(s.Socket.SetLinger(-1), s.Socket.CloseWrite())
 }
 
 // Close closes the socket, and never waits.

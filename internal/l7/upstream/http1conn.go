@@ -1,7 +1,6 @@
 package upstream
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -139,7 +138,8 @@ type tunnel struct {
 }
 
 func (c *http1Conn) toTunnel() *tunnel {
-	t := &tunnel{rawtcp.Stream{Conn: c.Conn, Socket: c.raw, Unread: bytes.Clone(c.reader.PeekBuffered())}}
+	t := &tunnel{rawtcp.Stream{Conn: c.Conn, Socket: c.raw}}
+	t.BeginTunnel(c.reader.PeekBuffered())
 	c.reader.Release()
 	c.writer.Release()
 	c.reader, c.writer = nil, nil

@@ -68,9 +68,11 @@ type Body interface {
 
 // Tunnel is a connection after 101 Switching Protocols.
 type Tunnel interface {
-	// Read returns 0 and nil if nothing comes soon.
+	// Read returns 0 and nil if nothing comes soon. Close is a reset, unless it follows CloseWrite.
 	io.ReadWriteCloser
 	CloseWrite() error
+	// AwaitDelivery waits a while for what has been written to arrive.
+	AwaitDelivery()
 	// Park calls resume on a new goroutine, once there may be something to read or after Close.
 	Park(resume func())
 }
