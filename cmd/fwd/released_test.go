@@ -22,7 +22,7 @@ var (
 )
 
 // changedDefaults were changed on purpose. A file without the key forwards the same bytes as before,
-// and docs/operations.md tells those who upgrade.
+// and docs/changes.md tells those who upgrade.
 var changedDefaults = []string{"dataplane.offload defaults to false"}
 
 // TestReleasedNames checks that no name in api/ has gone, and that no new one is missing
