@@ -91,8 +91,8 @@ func TestAPanicCostsOneRequest(t *testing.T) {
 	}
 	tunnel := func(r *fixture) bool {
 		conn, _ := r.webSocket()
-		check(r.t, conn.send("hello").CloseWrite())
-		rest, _ := io.ReadAll(conn.reader) // the connection may be reset
+		_ = conn.send("hello").CloseWrite() // the connection may be reset
+		rest, _ := io.ReadAll(conn.reader)
 		return strings.HasSuffix(string(rest), "last word")
 	}
 	for name, c := range map[string]struct {
