@@ -55,7 +55,7 @@ func parseOptions(flags *flag.FlagSet, args []string) (options, error) {
 	flags.Func("traffic", "a `list` from "+strings.Join(wire.KindNames, ",")+", each with a 6 after it for IPv6, for the loop and traffic sections and -hold (default: each section's own)", listOf(&o.traffic, parseTraffic))
 	flags.Func("contender", "time another balancer beside ipip in the traffic section, given as `'NAME=COMMAND ARGS'`; may be repeated, and the targets are for the first.\n"+rig.OutsideContract, o.addOutside)
 	flags.Func("flows", "a `list` such as 1k,200k,10m,new, where new makes every packet a new flow (default: each section's own)", listOf(&o.flows, parseFlows))
-	flags.IntVar(&o.rounds, "rounds", 24, "turns of each contender; open, tcp and floods take an eighth as many")
+	flags.IntVar(&o.rounds, "rounds", 24, "turns of each contender; open, tcp, http and floods take an eighth as many")
 	flags.DurationVar(&o.slice, "slice", 30*time.Millisecond, "length of a turn; ten times this in open and tcp, and at least 1s for floods")
 	flags.StringVar(&o.cpuProfile, "cpuprofile", "", "write a CPU profile of the pipeline section, else of the cores section, or of a held pipeline, to this `file`")
 	flags.BoolVar(&o.needPktgen, "pktgen", false, "fail the open section if the kernel has no pktgen, rather than use our own sender")

@@ -9,7 +9,7 @@
 //   - certs: certificates from files and ACME
 //   - breaker: circuit-breaker limits
 //   - httpstats: request counters and latencies
-//   - rawtcp: quick reads and writes of TCP sockets
+//   - rawtcp: quick reads and writes of TCP sockets, and parking of idle ones
 //
 // It may import sys, wire, policy, config, admin and pool. Start reading at
 // proxy/request.go.
