@@ -20,7 +20,7 @@ LINTER         := bin/golangci-lint-$(LINTER_VERSION)
 UNIT_TOOLS := gtlsclient=ngtcp2-client curl gcc /usr/include/stdlib.h=libc6-dev ip=iproute2 nft=nftables haproxy nginx=nginx-light
 E2E_TOOLS  := curl ethtool ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps bird=bird2 vtysh=frr keepalived \
 	etcd=etcd-server etcdctl=etcd-client chromium promtool=prometheus haproxy nft=nftables tshark pebble \
-	redis-server vsftpd unbound
+	redis-server vsftpd unbound nginx=nginx-light openssl
 VM_TOOLS   := cpio depmod=kmod xz=xz-utils ip=iproute2 unshare=util-linux
 BPF_TOOLS  := clang llvm-strip=llvm /usr/include/bpf/bpf_helpers.h=libbpf-dev
 
