@@ -40,7 +40,7 @@ func (c *checker) checkConflicts(ctx context.Context) {
 			c.add(Note, "addresses", fmt.Sprintf("%s answers for %s, as another balancer would", f.Holder(), addr), "make sure that it is one")
 		case f.OnLink && !c.cfg.Dataplane.ManageAddresses && !c.routes.IsLocal(addr):
 			c.add(Warning, "routes", fmt.Sprintf("this host does not hold %s, so its neighbours cannot find it", addr),
-				"add the address to an interface, or turn dataplane.manage_addresses on")
+				"see that keepalived gives it to one node; without keepalived, add it to an interface or turn dataplane.manage_addresses on")
 		}
 	}
 	if len(c.findings) == before && len(c.holders) == len(addrs) {
