@@ -14,6 +14,7 @@ type HTTPService struct {
 	Refused        uint64        `json:"refused" metric:"fwd_service_http_refused_total" help:"Requests and connections that fwd itself refused."`
 	HiddenFailures uint64        `json:"hidden_failures" metric:"fwd_service_http_hidden_failures_total" help:"Failed attempts that a retry or hedge hid from the client."`
 	AccessLogLost  uint64        `json:"access_log_lost" metric:"fwd_service_access_log_lost_total" help:"Entries that the access log could not take."`
+	ErrorPages     uint64        `json:"error_pages" metric:"fwd_service_http_error_pages_total" help:"Responses that carried one of the error_pages."`
 	Certificates   []Certificate `json:"certificates,omitempty"`
 	Routes         []HTTPRoute   `json:"routes,omitempty"` // in the order in which they are tried
 }
@@ -28,6 +29,9 @@ type HTTPRoute struct {
 	Status    int         `json:"status,omitempty"`
 	Responses uint64      `json:"responses"`
 	Errors    uint64      `json:"errors"` // the responses with a status of 5xx
+	// Keys names those of its settings that change or limit requests, without their values.
+	Keys        []string `json:"keys,omitempty"`
+	RateLimited uint64   `json:"rate_limited,omitempty"`
 }
 
 // RoutePool is a pool, and its weight within a route.

@@ -35,7 +35,6 @@ type accessDecoder struct {
 	files     map[string]listFile   // by path
 	countries map[acl.Country]field // where each is named
 	prefixes  int                   // in all lists so far
-	sources   int                   // that all rate limits so far track
 }
 
 // access reads the access rules and rate limits. fields and services are the same

@@ -15,8 +15,11 @@ type decoder struct {
 	// writerWait is how long a named file may stay open for writing.
 	writerWait time.Duration
 	// These are caches, since thousands of pools may share one health check through an alias.
-	caFiles  map[string][]byte
-	patterns map[string]*regexp.Regexp
+	caFiles   map[string][]byte
+	patterns  map[string]*regexp.Regexp
+	pageFiles map[string]*ErrorPage
+	// sources is how many all rate limits so far track.
+	sources int
 	// These are set when a part could not be read, so that its absence is not reported too.
 	snatUnknown        bool
 	servicesIncomplete bool

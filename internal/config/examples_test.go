@@ -10,6 +10,8 @@ import (
 
 const manual, httpManual, tlsManual = "../../docs/configuration.md", "../../docs/http.md", "../../docs/tls.md"
 
+const rulesManual = "../../docs/http-rules.md"
+
 func readText(t testing.TB, path string) string {
 	t.Helper()
 	data, err := os.ReadFile(path)
@@ -39,7 +41,7 @@ func TestExamplesLoad(t *testing.T) {
 func TestManualHasARowForEveryKey(t *testing.T) {
 	expectRows(t, readText(t, manual), packetSections)
 	expectRows(t, readText(t, manual), etcdSections)
-	expectRows(t, readText(t, httpManual)+readText(t, tlsManual), httpSections)
+	expectRows(t, readText(t, httpManual)+readText(t, rulesManual)+readText(t, tlsManual), httpSections)
 }
 
 func expectRows(t *testing.T, manual string, sections []namedSection) {
@@ -59,7 +61,7 @@ func expectRows(t *testing.T, manual string, sections []namedSection) {
 }
 
 func TestManualSamplesLoad(t *testing.T) {
-	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual)+readText(t, httpManual)+readText(t, tlsManual), -1)
+	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual)+readText(t, httpManual)+readText(t, rulesManual)+readText(t, tlsManual), -1)
 	if len(samples) == 0 {
 		t.Fatal("the manual has no samples")
 	}

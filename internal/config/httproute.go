@@ -34,28 +34,41 @@ type Route struct {
 
 	RawPath         bool   `diff:"forward_path,hide"` // the path goes on as the client spelt it
 	RewritePrefix   string // empty: none
+	RewritePath     string // what Match.Pattern expands to, with or without a query; empty: none
 	RewriteHost     string // empty: none
 	RequestHeaders  HeaderChanges
 	ResponseHeaders HeaderChanges
 	ResponseTimeout time.Duration
+	RewriteLocation *LocationRewrite // nil: none
+	ErrorPages      ErrorPages       `diff:",hide"` // they come before the service's
+	InterceptErrors bool             // error pages replace a backend's body too
+	RateLimits      []RouteLimit     `diff:"rate_limit"`
 }
 
 // Match is a route's condition. Every part that is set must match. Within a list one
-// entry is enough, except that Headers and Query need all of theirs.
+// entry is enough, except that those of fields, cookies and parameters need all of theirs.
 type Match struct {
-	Hosts   []string `diff:"host"` // lower case; *.name stands for one more label
-	Path    string
-	Prefix  string
-	Pattern *regexp.Regexp `diff:"regex"`
-	Methods []string       `diff:"method"`
-	Headers []Pair
-	Query   []Pair
-	Sources []netip.Prefix `diff:"source"`
+	Hosts          []string `diff:"host"` // lower case; *.name stands for one more label
+	Path           string
+	Prefix         string
+	Pattern        *regexp.Regexp `diff:"regex"`
+	Methods        []string       `diff:"method"`
+	Headers        []Pair
+	HeaderPatterns []HeaderPattern `diff:"header_regex,hide"`
+	Cookies        []Pair
+	Query          []Pair
+	Sources        []netip.Prefix `diff:"source"`
 }
 
 // Pair is a name and its value.
 type Pair struct {
 	Name, Value string
+}
+
+// HeaderPattern is a name, and a pattern for its value.
+type HeaderPattern struct {
+	Name    string
+	Pattern *regexp.Regexp
 }
 
 // AnyValue in a Match asks only that the name be present.
@@ -81,30 +94,42 @@ type Respond struct {
 
 // HeaderChanges apply in the order of their fields.
 type HeaderChanges struct {
-	Remove   []string
-	Set, Add []Pair
+	Remove      []string
+	Set         []Pair
+	SetTemplate []Template `diff:",hide"`
+	Add         []Pair
+	AddTemplate []Template `diff:",hide"`
 }
 
 var (
 	routeActions      = []string{"pool", "split", "redirect", "respond"}
-	forwardPathType   = enumType("normalized", "raw")
+	matchType         = mappingOf(matchKeys).definedAs("match")
 	headerChangesType = mappingOf(headerChangeKeys).definedAs("header_changes")
 )
 
-var routeKeys = keyList{
-	{Name: "match", Type: mappingOf(matchKeys), Help: "All of its keys must hold. Without it, every request matches."},
+// inheritedKeys are valid in a service, and in a route, where they replace the service's.
+var inheritedKeys = keyList{
+	{Name: "forward_path", Type: enumType("normalized", "raw"), Help: "http: raw passes the path on as the client spelt it, as signed URLs need. The default is normalized."},
+	{Name: "error_pages", Type: entriesOf(textType), Help: "http: statuses such as 404 or 5xx, and the files that fwd's own answers then carry."},
+	{Name: "intercept_errors", Type: boolType, Help: "http: error_pages replace the bodies of a backend's errors too."},
+	{Name: "rewrite_location", Type: boolOrMappingOf(locationKeys), Help: "http: replace a backend's own host in Location with the one that the client asked for."},
+}
+
+var routeKeys = slices.Concat(keyList{
+	{Name: "match", Type: matchType, Help: "All of its keys must hold. Without it, every request matches."},
 	{Name: "pool", Type: textOrDigitsType, Help: "Send the request to this pool."},
 	{Name: "split", Type: entriesOf(percentType(0, MaxWeight)), Help: "Pools and their weights."},
 	{Name: "redirect", Type: mappingOf(redirectKeys), Help: "Send the client elsewhere."},
 	{Name: "respond", Type: mappingOf(respondKeys), Help: "Give a fixed response."},
 	{Name: "name", Type: scalarType, Help: "For the access log. The default is the route's number."},
-	{Name: "forward_path", Type: forwardPathType, Help: "Replaces the service's forward_path."},
 	{Name: "rewrite_prefix", Type: textType.matching("^/"), Help: "Replaces the matched prefix."},
+	{Name: "rewrite_path", Type: textType.matching("^/"), Help: "Replaces the whole path. $1 or ${name} is a group of the match's regex."},
 	{Name: "rewrite_host", Type: textType, Help: "Replaces the host."},
 	{Name: "request_headers", Type: headerChangesType, Help: "Changes to a request's fields."},
 	{Name: "response_headers", Type: headerChangesType, Help: "Changes to a response's fields."},
 	{Name: "response_timeout", Type: durationType(time.Millisecond, MaxTimeout), Help: "Replaces the service's timeouts.response."},
-}
+	{Name: "rate_limit", Type: listOf(mappingOf(routeLimitKeys).matching(ratePattern)), Help: "Requests of one source, or with one value of a field. Further ones get 429."},
+}, inheritedKeys)
 
 var matchKeys = keyList{
 	{Name: "host", Type: listOf(textType), Help: `Any of these names. "*.example.com" stands for one more label.`},
@@ -113,6 +138,8 @@ var matchKeys = keyList{
 	{Name: "regex", Type: textType, Help: "An RE2 pattern for the path."},
 	{Name: "method", Type: listOf(textType), Help: "Any of these methods."},
 	{Name: "headers", Type: entriesOf(scalarType), Help: `Fields and their exact values. "*" is any value.`},
+	{Name: "header_regex", Type: entriesOf(scalarType), Help: "Fields, and RE2 patterns for their values."},
+	{Name: "cookies", Type: entriesOf(scalarType), Help: `Cookies and their exact values. "*" is any value.`},
 	{Name: "query", Type: entriesOf(scalarType), Help: `Parameters and their exact values. "*" is any value.`},
 	{Name: "source", Type: listOf(textType), Help: "Any of these networks of clients."},
 }
@@ -133,6 +160,8 @@ var respondKeys = keyList{
 var headerChangeKeys = keyList{
 	{Name: "set", Type: entriesOf(scalarType), Help: "Fields to replace."},
 	{Name: "add", Type: entriesOf(scalarType), Help: "Fields to add, last."},
+	{Name: "set_template", Type: entriesOf(textType), Help: `As set, for values with variables, such as "{client_ip}".`},
+	{Name: "add_template", Type: entriesOf(textType), Help: "As add, for values with variables."},
 	{Name: "remove", Type: listOf(textType), Help: "Fields to remove, first."},
 }
 
@@ -142,12 +171,14 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 		d.addf(items[maxRoutes].line, "there are %d routes; the limit is %d, so remove some", len(items), maxRoutes)
 		return
 	}
-	rawPath := s.get("forward_path").choice() == "raw"
+	h.ErrorPages = d.errorPages(s.get("error_pages"))
+	defaults := Route{ResponseTimeout: h.Timeouts.Response}
+	defaults.readInherited(s)
 	catchAll := 0 // the line of a route that matches every request
 	for i, item := range items {
 		before := d.errorCount
 		item.key = "route " + strconv.Itoa(i+1)
-		r := d.route(service, item.section(), rawPath)
+		r := d.route(service, item.section(), defaults)
 		r.Name = cmp.Or(r.Name, strconv.Itoa(i+1))
 		if catchAll != 0 {
 			d.addf(item.line, "%s is never reached, since the one on line %d matches every request; move that to the end", item.key, catchAll)
@@ -164,8 +195,23 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 	}
 	if pool.isSet() {
 		service.Pool = service.readPoolRef(pool)
-		h.Routes = append(h.Routes, Route{Name: defaultRoute, Pools: []WeightedPool{{service.Pool, 1}}, RawPath: rawPath, ResponseTimeout: h.Timeouts.Response})
+		defaults.Name, defaults.Pools = defaultRoute, []WeightedPool{{service.Pool, 1}}
+		h.Routes = append(h.Routes, defaults)
 	}
+	if defaults.InterceptErrors && h.ErrorPages == nil && !slices.ContainsFunc(h.Routes, func(r Route) bool { return r.ErrorPages != nil }) {
+		s.forbid("without error_pages", "intercept_errors")
+	}
+}
+
+// readInherited reads those of the inheritedKeys that are set, except error_pages, which are merged for each response.
+func (r *Route) readInherited(s section) {
+	if f := s.get("forward_path"); f.isSet() {
+		r.RawPath = f.choice() == "raw"
+	}
+	if f := s.get("rewrite_location"); f.isSet() {
+		r.RewriteLocation = locationRewrite(f)
+	}
+	r.InterceptErrors = s.get("intercept_errors").booleanOr(r.InterceptErrors)
 }
 
 // readPoolRef reads the name of a pool, for the cross checks to find.
@@ -175,8 +221,10 @@ func (service *draftService) readPoolRef(f field) string {
 	return name
 }
 
-func (d *decoder) route(service *draftService, s section, rawPath bool) Route {
-	r := Route{Match: d.match(s.get("match").section()), ResponseHeaders: headerChanges(s.get("response_headers"))}
+// route reads a route over r, which has the service's settings.
+func (d *decoder) route(service *draftService, s section, r Route) Route {
+	r.readInherited(s)
+	r.Match, r.ResponseHeaders = d.match(s.get("match").section()), headerChanges(s.get("response_headers"))
 	r.Name, _ = s.get("name").scalar("a name for the access log")
 	switch action := s.exactlyOne(routeActions...); action.key {
 	case "pool":
@@ -186,25 +234,29 @@ func (d *decoder) route(service *draftService, s section, rawPath bool) Route {
 	case "redirect":
 		r.Redirect = redirect(action.section())
 		if !strings.Contains(r.Redirect.To, "{path}") {
-			s.forbid("unless the redirect's to has {path}", "rewrite_prefix", "forward_path")
+			s.forbid("unless the redirect's to has {path}", "rewrite_prefix", "rewrite_path", "forward_path")
 		}
 	case "respond":
 		r.Respond = respond(action.section())
-		s.forbid("with respond", "rewrite_prefix", "forward_path")
+		s.forbid("with respond", "rewrite_prefix", "rewrite_path", "forward_path")
 	}
 	if r.Redirect != nil || r.Respond != nil {
-		s.forbid("on a route that reaches no backend", "rewrite_host", "request_headers", "response_timeout")
+		s.forbid("on a route that reaches no backend", "rewrite_host", "request_headers", "response_timeout", "rewrite_location", "intercept_errors")
 	}
 	if !s.get("match").get("prefix").isSet() {
 		s.forbid("unless the route matches a prefix", "rewrite_prefix")
 	}
-	r.RawPath = rawPath
-	if own := s.get("forward_path"); own.isSet() {
-		r.RawPath = own.choice() == "raw"
+	if !s.get("match").get("regex").isSet() {
+		s.forbid("unless the route matches a regex", "rewrite_path")
+	}
+	r.RewritePath = pathRewrite(s.get("rewrite_path"), r.Match.Pattern)
+	r.ErrorPages, r.RateLimits = d.errorPages(s.get("error_pages")), d.routeLimits(s.get("rate_limit"))
+	if r.InterceptErrors && r.ErrorPages == nil && service.HTTP.ErrorPages == nil {
+		s.forbid("without error_pages", "intercept_errors")
 	}
 	r.RewritePrefix, r.RewriteHost = routePath(s.get("rewrite_prefix")), hostHeader(s.get("rewrite_host"))
 	r.RequestHeaders = headerChanges(s.get("request_headers"))
-	r.ResponseTimeout = s.get("response_timeout").durationOr(service.HTTP.Timeouts.Response)
+	r.ResponseTimeout = s.get("response_timeout").durationOr(r.ResponseTimeout)
 	return r
 }
 
@@ -244,9 +296,7 @@ func respond(s section) *Respond {
 func (d *decoder) match(s section) Match {
 	s.atMostOne("path", "prefix", "regex")
 	m := Match{Path: routePath(s.get("path")), Prefix: routePath(s.get("prefix")), Pattern: d.pattern(s.get("regex")), Sources: s.get("source").networks()}
-	for _, item := range s.get("host").nonEmptyList("name") {
-		m.Hosts = append(m.Hosts, hostPattern(item))
-	}
+	m.Hosts = hostPatterns(s.get("host"))
 	for _, item := range s.get("method").nonEmptyList("method") {
 		method, ok := item.scalar("a method such as GET")
 		if ok && !httpguts.ValidHeaderFieldName(method) {
@@ -255,10 +305,28 @@ func (d *decoder) match(s section) Match {
 		m.Methods = append(m.Methods, strings.ToUpper(method))
 	}
 	m.Headers = headerPairs(s.get("headers"))
+	for _, pair := range s.get("header_regex").pairs(`names and patterns, as in {User-Agent: "(?i)bot"}`) {
+		pair.checkHeaderName(pair.key)
+		m.HeaderPatterns = append(m.HeaderPatterns, HeaderPattern{pair.key, d.pattern(pair)})
+	}
+	for _, pair := range s.get("cookies").pairs(`names and values, as in {beta: "1"}`) {
+		value := pair.verbatimOrEmpty()
+		if !httpguts.ValidHeaderFieldName(pair.key) || strings.Contains(value, ";") {
+			d.addf(pair.line, "cookie %s could match no request; name it with letters, digits, _ and -, and leave ; out of its value", quote(pair.key))
+		}
+		m.Cookies = append(m.Cookies, Pair{pair.key, value})
+	}
 	for _, pair := range s.get("query").pairs(`names and values, as in {debug: "1"}`) {
 		m.Query = append(m.Query, Pair{pair.key, pair.verbatimOrEmpty()})
 	}
 	return m
+}
+
+func hostPatterns(f field) (hosts []string) {
+	for _, item := range f.nonEmptyList("name") {
+		hosts = append(hosts, hostPattern(item))
+	}
+	return hosts
 }
 
 func hostPattern(f field) string {
@@ -293,6 +361,8 @@ func routePath(f field) string {
 func headerChanges(f field) HeaderChanges {
 	s := f.section()
 	changes := HeaderChanges{Set: headerPairs(s.get("set")), Add: headerPairs(s.get("add"))}
+	ofRequest := f.key == "request_headers"
+	changes.SetTemplate, changes.AddTemplate = templates(s.get("set_template"), ofRequest), templates(s.get("add_template"), ofRequest)
 	for _, item := range s.get("remove").nonEmptyList("name") {
 		changes.Remove = append(changes.Remove, headerName(item))
 	}
@@ -301,14 +371,19 @@ func headerChanges(f field) HeaderChanges {
 
 func headerPairs(f field) (pairs []Pair) {
 	for _, pair := range f.pairs("names and values, as in {X-Stage: canary}") {
-		pair.checkHeaderName(pair.key)
-		value := pair.verbatimOrEmpty()
-		if !httpguts.ValidHeaderFieldValue(value) {
-			pair.invalid("holds a line break or another control character", "write it on one line")
-		}
-		pairs = append(pairs, Pair{pair.key, httpmsg.TrimSpace(value)})
+		pairs = append(pairs, Pair{pair.key, headerValue(pair)})
 	}
 	return pairs
+}
+
+// headerValue reads an entry whose key is the name of a field.
+func headerValue(pair field) string {
+	pair.checkHeaderName(pair.key)
+	value := pair.verbatimOrEmpty()
+	if !httpguts.ValidHeaderFieldValue(value) {
+		pair.invalid("holds a line break or another control character", "write it on one line")
+	}
+	return httpmsg.TrimSpace(value)
 }
 
 func headerName(f field) string {

@@ -2,6 +2,7 @@ package config
 
 import (
 	"net/netip"
+	"slices"
 	"time"
 
 	"example.com/fwd/internal/policy/acl"
@@ -21,6 +22,7 @@ type HTTPService struct {
 	Routes          []Route // in the order of the file, and last the default one
 	RequestHeaders  HeaderChanges
 	ResponseHeaders HeaderChanges
+	ErrorPages      ErrorPages `diff:",hide"`
 	Timeouts        HTTPTimeouts
 	Limits          HTTPLimits   `diff:",inline"`
 	RequestLimit    RequestLimit `diff:"rate_limits"`
@@ -53,13 +55,12 @@ type RequestLimit struct {
 }
 
 // httpServiceKeys are valid only in a service of mode http.
-var httpServiceKeys = keyList{
+var httpServiceKeys = slices.Concat(keyList{
 	{Name: "routes", Type: listOf(mappingOf(routeKeys).definedAs("route")), Help: "http: the first route that matches takes the request."},
 	{Name: "tls", Type: mappingOf(serverTLSKeys), Help: "http: terminate TLS."},
 	{Name: "http3", Type: boolOrMappingOf(http3Keys), Default: false, Help: "http: also serve QUIC. true, or the layout of connection IDs for packet nodes."},
 	{Name: "accept_proxy_protocol", Type: listOf(textType), Help: "http: networks whose connections must begin with a PROXY header."},
 	{Name: "trusted_proxies", Type: listOf(textType), Help: "http: networks whose forwarding fields are believed."},
-	{Name: "forward_path", Type: forwardPathType, Default: "normalized", Help: "http: raw passes the path on as the client spelt it, as signed URLs need."},
 	{Name: "request_headers", Type: headerChangesType, Help: "Changes to a request's fields."},
 	{Name: "response_headers", Type: headerChangesType, Help: "Changes to a response's fields."},
 	{Name: "timeouts", Type: mappingOf(httpTimeoutKeys), Help: "http: the waits of a request."},
@@ -68,7 +69,7 @@ var httpServiceKeys = keyList{
 	{Name: "max_connections", Type: integerType(1, maxHTTPCount), Default: 50_000, Help: "http: further connections are closed at once."},
 	{Name: "max_streams", Type: integerType(1, 10_000), Default: 128, Help: "http: requests at once on one HTTP/2 or HTTP/3 connection."},
 	{Name: "access_log", Type: textType, Help: "http: stdout, or a file."},
-}
+}, inheritedKeys)
 
 var httpTimeoutKeys = keyList{
 	{Name: "header", Type: durationType(minTimeout, time.Hour), Default: "10s", Help: "For the handshakes and a request's head."},

@@ -102,6 +102,8 @@ var httpSections = []namedSection{
 	{"a route's match", matchKeys},
 	{"a route's redirect", redirectKeys},
 	{"a route's respond", respondKeys},
+	{"a route's rate_limit", routeLimitKeys},
+	{"rewrite_location", locationKeys},
 	{"request_headers or response_headers", headerChangeKeys},
 	{"a pool's http", httpPoolKeys},
 	{"a pool's http.tls", poolTLSKeys},

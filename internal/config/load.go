@@ -81,7 +81,7 @@ func (s Source) decode(read func(*decoder, section) *Config) (*Config, error) {
 	if err := memory.Check(memory.Heap(min(values*parsedValueSize, len(s.Text)*parsedByteSize))); err != nil {
 		return nil, Errors{{At: Position{File: s.File}, Message: fmt.Sprintf("parsing the file %v; raise that, or shorten it", err)}}
 	}
-	d := &decoder{errorList: &errorList{file: s.File}, source: s, writerWait: writerTimeout, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}}
+	d := &decoder{errorList: &errorList{file: s.File}, source: s, writerWait: writerTimeout, caFiles: map[string][]byte{}, patterns: map[string]*regexp.Regexp{}, pageFiles: map[string]*ErrorPage{}}
 	var cfg *Config
 	if root := parseTree(d.errorList, s.Text); root != nil {
 		file := field{errorList: d.errorList, key: "the file", decl: &fileKey, line: root.line, node: root}

@@ -75,11 +75,7 @@ func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 		s.forbid("without a limit per source", "max_sources")
 	default:
 		limits.MaxSources = s.get("max_sources").integer()
-		earlier := a.sources
-		a.sources += tables * limits.MaxSources
-		if a.sources > maxSources && earlier <= maxSources {
-			a.addf(f.line, "the limits per source track more than %d sources in all; lower max_sources", maxSources)
-		}
+		a.trackSources(f.line, tables*limits.MaxSources)
 		if service.HTTP != nil && requests != (acl.Rate{}) {
 			service.HTTP.RequestLimit = RequestLimit{requests, limits.MaxSources}
 		}
@@ -106,6 +102,14 @@ func (f field) bandwidth() acl.Bandwidth {
 		return 0
 	}
 	return acl.Bandwidth(value)
+}
+
+// trackSources counts the places that a limit needs for its sources.
+func (d *decoder) trackSources(line, places int) {
+	if d.sources <= maxSources && d.sources+places > maxSources {
+		d.addf(line, "the limits per source track more than %d sources in all; lower max_sources", maxSources)
+	}
+	d.sources += places
 }
 
 // tokenBucket reads a rate, or a mapping of a rate and a burst.

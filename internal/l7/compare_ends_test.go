@@ -267,7 +267,8 @@ func (v view) askHTTP1(p proxyPort, e exchange, settings *tls.Config) error {
 		halfClose()
 	}
 	sendRest := sync.OnceFunc(func() {
-		if fmt.Fprint(conn, e.later); e.halfCloses {
+		fmt.Fprint(conn, e.later)
+		if e.halfCloses {
 			halfClose()
 		}
 	})
@@ -284,7 +285,8 @@ func (v view) askHTTP1(p proxyPort, e exchange, settings *tls.Config) error {
 		if code < "200" && code != "101" {
 			continue
 		}
-		if due--; !strings.HasPrefix(e.request, "HEAD") && code != "204" && code != "304" {
+		due--
+		if !strings.HasPrefix(e.request, "HEAD") && code != "204" && code != "304" {
 			v.readBody(from, "response", from)
 		}
 	}

@@ -161,6 +161,9 @@ func (a *Attempt) FinishUpload(flush func() error) *Fault {
 // UploadCut is the cause of the fault for a backend that answered and then did not take the whole body.
 const UploadCut = "upload_cut"
 
+// BackendName is the name or address by which the configuration knows the backend, without a port.
+func (a *Attempt) BackendName() string { return httpmsg.ServerName(a.backend.member.Load().Name) }
+
 // Fault returns why reading the response body failed.
 func (a *Attempt) Fault() *Fault { return a.fault }
 

@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"net/http"
-	"strings"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/wire/httpmsg"
@@ -20,18 +19,6 @@ func stickyToken(secret []byte, pool, address string) string {
 	mac := hmac.New(sha256.New, secret)
 	mac.Write([]byte("fwd sticky 1\x00" + pool + "\x00" + address))
 	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)[:stickyTokenBytes])
-}
-
-// cookieValue returns the value of a request's cookie, or "".
-func cookieValue(header httpmsg.Header, name string) string {
-	for line := range header.Values("Cookie") {
-		for cookie := range strings.SplitSeq(line, ";") {
-			if key, value, _ := strings.Cut(httpmsg.TrimSpace(cookie), "="); key == name {
-				return value
-			}
-		}
-	}
-	return ""
 }
 
 func formatSetCookie(settings *config.Sticky, token string, https bool) string {
@@ -72,7 +59,7 @@ func (s *poolState) cookie(header httpmsg.Header) string {
 	if s.targets == nil {
 		return ""
 	}
-	return cookieValue(header, s.Sticky.Cookie)
+	return header.Cookie(s.Sticky.Cookie)
 }
 
 func (s *poolState) hashKey(header httpmsg.Header) string {

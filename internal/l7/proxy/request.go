@@ -17,7 +17,7 @@ var (
 	rateLimited = &dispatch.Fault{Status: http.StatusTooManyRequests, Cause: "rate_limited"}
 	noRoute     = &dispatch.Fault{Status: http.StatusNotFound, Cause: "no_route"}
 
-	errAmbiguousPath = httpmsg.BadRequest("the path as sent and the normalised path lead to different places")
+	errAmbiguousPath = httpmsg.BadRequest("the path could lead a backend to another place than its route does")
 	errBodyTooLarge  = &httpmsg.Malformed{Status: http.StatusRequestEntityTooLarge, Reason: "the body is too large"}
 )
 
@@ -76,7 +76,7 @@ func (r *request) serve(ctx context.Context) error {
 		return r.reject(denied)
 	}
 	if !s.Access.AdmitRequest(r.origin.Client) {
-		return r.reject(rateLimited)
+		return r.rejectRate(s.RequestLimit.PerSource)
 	}
 	switch {
 	case err != nil:
@@ -85,11 +85,16 @@ func (r *request) serve(ctx context.Context) error {
 		return r.reject(dispatch.Malformed(errBodyTooLarge))
 	}
 	r.route = findRoute(s.Routes, &r.input)
-	switch {
-	case r.route == nil:
+	if r.route == nil {
 		return r.reject(noRoute)
-	case r.route.RawPath && r.input.ambiguous(s.Routes, r.route):
+	} else if r.input.ambiguous(s.Routes, r.route) {
 		return r.reject(dispatch.Malformed(errAmbiguousPath))
+	}
+	switch limit := r.exceededLimit(); {
+	case limit != nil:
+		return r.rejectRate(limit.Rate)
+	case r.route.Respond != nil && r.route.Respond.Body == "":
+		return r.respondError(r.route.Respond.Status, "")
 	case r.route.Respond != nil:
 		return r.respond(r.route.Respond.Status, r.route.Respond.Body)
 	case r.route.Redirect != nil:
@@ -155,6 +160,12 @@ func (r *request) forward(ctx context.Context) error {
 		r.service.Counters.hiddenFailures.Add(uint64(hidden))
 	}
 	r.countResponseHead(attempt.Header)
+	if r.route.RewriteLocation != nil {
+		r.rewriteLocations(attempt.Header, attempt.BackendName())
+	}
+	if r.route.InterceptErrors {
+		r.intercept(attempt.Response)
+	}
 	r.finishHeader(attempt.Response)
 	if attempt.Tunnel != nil {
 		return r.tunnel(attempt)

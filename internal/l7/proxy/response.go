@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"strconv"
 	"strings"
 	"time"
 
 	"example.com/fwd/internal/l7/dispatch"
+	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
@@ -29,9 +31,9 @@ func (r *request) finishHeader(response *httpmsg.Response) {
 		_, port := httpmsg.SplitHost(r.host)
 		header.Set("Alt-Svc", `h3=":`+cmp.Or(port, "443")+`"; ma=86400`)
 	}
-	applyHeaderChanges(header, &s.ResponseHeaders)
+	r.applyHeaderChanges(header, &s.ResponseHeaders)
 	if r.route != nil {
-		applyHeaderChanges(header, &r.route.ResponseHeaders)
+		r.applyHeaderChanges(header, &r.route.ResponseHeaders)
 	}
 	r.status = response.Status
 	s.Counters.traffic.CountResponse(r.status, time.Since(r.start))
@@ -97,7 +99,7 @@ func (r *request) noteWriteError(err error) error {
 }
 
 // reject sends the error response for a fault.
-func (r *request) reject(fault *dispatch.Fault) error {
+func (r *request) reject(fault *dispatch.Fault, fields ...httpmsg.Field) error {
 	r.fault = fault
 	if fault.Status == dispatch.StatusClientGone {
 		r.status = fault.Status
@@ -112,11 +114,21 @@ func (r *request) reject(fault *dispatch.Fault) error {
 	if malformed, ok := errors.AsType[*httpmsg.Malformed](fault.Err); ok && fault.Status == malformed.Status {
 		reason = malformed.Reason
 	}
-	var fields []httpmsg.Field
-	if fault == rateLimited {
-		fields = []httpmsg.Field{{Name: "Retry-After", Value: "1"}}
+	return r.respondError(fault.Status, fmt.Sprintf("%d %s: %s\n", fault.Status, http.StatusText(fault.Status), reason), fields...)
+}
+
+// rejectRate tells a client that exceeds a rate when it will have earned another request.
+func (r *request) rejectRate(rate acl.Rate) error {
+	seconds := (rate.Every + time.Second - 1) / time.Second
+	return r.reject(rateLimited, httpmsg.Field{Name: "Retry-After", Value: strconv.Itoa(int(seconds))})
+}
+
+// respondError is respond, with the status's error page in place of text if there is one.
+func (r *request) respondError(status int, text string, fields ...httpmsg.Field) error {
+	if page := r.errorPage(status); page != nil {
+		text, fields = page.Body, append(fields, httpmsg.Field{Name: "Content-Type", Value: page.ContentType})
 	}
-	return r.respond(fault.Status, fmt.Sprintf("%d %s: %s\n", fault.Status, http.StatusText(fault.Status), reason), fields...)
+	return r.respond(status, text, fields...)
 }
 
 // respond sends a response that fwd itself generates.
@@ -125,7 +137,7 @@ func (r *request) respond(status int, text string, fields ...httpmsg.Field) erro
 	if status == http.StatusNotModified {
 		response.Length = httpmsg.UnknownLength // a 304 may state only the cached body's length (RFC 9110, section 8.6)
 	}
-	if text != "" {
+	if text != "" && response.Header.Get("Content-Type") == "" {
 		response.Header.Add("Content-Type", "text/plain; charset=utf-8")
 	}
 	r.finishHeader(response)

@@ -50,26 +50,37 @@ func findRoute(routes []config.Route, in *matchInput) *config.Route {
 	return nil
 }
 
-// ambiguous reports whether the path as sent could mean something to a backend that route
-// does not stand for. That would carry a request past another route, such as one that refuses it.
+// holdsFor reports whether a condition holds for all that route's backend may take the path for.
+func (in *matchInput) holdsFor(route *config.Route, condition func(*matchInput) bool) bool {
+	if !route.RawPath || in.sent == in.path {
+		return condition(in)
+	}
+	return !slices.ContainsFunc(httpmsg.PathReadings(in.sent), func(reading string) bool {
+		other := *in
+		other.path = reading
+		return !condition(&other)
+	})
+}
+
+// ambiguous reports whether the path that route passes on could mean something to a backend that
+// the route does not stand for. That would carry a request past another route, such as one that refuses it.
 func (in *matchInput) ambiguous(routes []config.Route, route *config.Route) bool {
-	if in.sent == in.path {
+	if route.RewritePath == "" && (!route.RawPath || in.sent == in.path) {
 		return false
 	}
-	other := *in
-	for _, other.path = range httpmsg.PathReadings(in.sent) {
-		if findRoute(routes, &other) != route {
-			return true
-		}
+	if !in.holdsFor(route, func(reading *matchInput) bool { return findRoute(routes, reading) == route }) {
+		return true
 	}
-	// Dot segments must not lead out of a new prefix.
-	rewritten, _ := httpmsg.NormalizePath(replacePrefix(route, in.sent))
-	return rewritten != replacePrefix(route, in.path)
+	// The client's dot segments must not lead out of what a rewrite puts before them.
+	passed, _ := rewriteTarget(route, in)
+	normal, err := httpmsg.NormalizePath(passed)
+	meant, _ := rewritePath(route, in.path)
+	return err != nil || normal != httpmsg.MergeSlashes(meant)
 }
 
 func (in *matchInput) matches(m *config.Match) bool {
 	switch {
-	case m.Hosts != nil && !slices.ContainsFunc(m.Hosts, in.matchesHost),
+	case m.Hosts != nil && !matchesHost(m.Hosts, in.host),
 		m.Path != "" && in.path != m.Path,
 		m.Prefix != "" && !hasPathPrefix(in.path, m.Prefix),
 		m.Methods != nil && !slices.Contains(m.Methods, in.method),
@@ -79,6 +90,16 @@ func (in *matchInput) matches(m *config.Match) bool {
 	}
 	for _, want := range m.Headers {
 		if !slices.ContainsFunc(in.header, func(f httpmsg.Field) bool { return f.Is(want.Name) && valueMatches(want, f.Value) }) {
+			return false
+		}
+	}
+	for _, want := range m.HeaderPatterns {
+		if !slices.ContainsFunc(in.header, func(f httpmsg.Field) bool { return f.Is(want.Name) && want.Pattern.MatchString(f.Value) }) {
+			return false
+		}
+	}
+	for _, want := range m.Cookies {
+		if !slices.ContainsFunc(slices.Collect(in.header.Cookies(want.Name)), func(value string) bool { return valueMatches(want, value) }) {
 			return false
 		}
 	}
@@ -97,12 +118,14 @@ func valueMatches(want config.Pair, value string) bool {
 	return want.Value == config.AnyValue || want.Value == value
 }
 
-func (in *matchInput) matchesHost(pattern string) bool {
-	if parent, wild := strings.CutPrefix(pattern, "*."); wild {
-		_, rest, _ := strings.Cut(in.host, ".")
-		return rest == parent
-	}
-	return in.host == pattern
+func matchesHost(patterns []string, host string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool {
+		if parent, wild := strings.CutPrefix(pattern, "*."); wild {
+			_, rest, _ := strings.Cut(host, ".")
+			return rest == parent
+		}
+		return host == pattern
+	})
 }
 
 // hasPathPrefix matches whole segments. A semicolon also ends a segment, because

@@ -50,6 +50,7 @@ type Counters struct {
 	accepted, hiddenFailures atomic.Uint64
 	active                   atomic.Int64
 	bytesIn, bytesOut        atomic.Uint64
+	errorPages               atomic.Uint64
 	lacksDescriptors         atomic.Bool // why the latest connection was turned away
 }
 
@@ -100,6 +101,7 @@ func (s *Service) FillStatus(status *admin.Service) {
 	status.BytesIn, status.BytesOut = c.bytesIn.Load(), c.bytesOut.Load()
 	status.HTTP = &admin.HTTPService{HTTPTraffic: c.traffic.Status(), Active: int(c.active.Load()), Faults: c.faults.Status()}
 	status.HTTP.HiddenFailures, status.HTTP.Routes = c.hiddenFailures.Load(), s.RouteStats.status(s.Routes)
+	status.HTTP.ErrorPages = c.errorPages.Load()
 	for _, cause := range refusals {
 		status.HTTP.Refused += status.HTTP.Faults[cause]
 	}

@@ -164,6 +164,11 @@ func (e Estimate) addService(s *config.Service, access acl.Service) {
 	if h := s.HTTP; h != nil {
 		size += httpServiceSize + routeSize*len(h.Routes)
 		addLimit("requests", acl.Limit{PerSource: h.RequestLimit.PerSource}, h.RequestLimit.MaxSources)
+		for i, route := range h.Routes {
+			for j, limit := range route.RateLimits {
+				addLimit(fmt.Sprint("route ", i, j), acl.Limit{PerSource: limit.Rate}, limit.MaxSources)
+			}
+		}
 	}
 	e.items[item{part: services, owner: s.Name}] = size
 }

@@ -112,7 +112,10 @@ func (s *sourceTable) setOf(key uint64) *sourceSet {
 }
 
 func (s *sourceTable) take(client netip.Addr, r Rate, now time.Duration) bool {
-	key := sourceKey(client)
+	return s.takeKey(sourceKey(client), r, now)
+}
+
+func (s *sourceTable) takeKey(key uint64, r Rate, now time.Duration) bool {
 	set := s.setOf(key)
 	for i := range entriesPerSet {
 		if set.keys[i].Load() == key {

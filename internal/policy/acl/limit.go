@@ -1,6 +1,7 @@
 package acl
 
 import (
+	"hash/maphash"
 	"net/netip"
 	"sync/atomic"
 	"time"
@@ -101,4 +102,10 @@ func (r RequestLimiter) Take(client netip.Addr, now time.Duration) bool {
 		return true
 	}
 	return r.limiter.sources.take(canonical(client), r.limiter.PerSource, now)
+}
+
+// TakeValue is Take for requests that are told apart by some text, such as a key to an API. The limiter must have a rate.
+func (r RequestLimiter) TakeValue(value string, now time.Duration) bool {
+	table := r.limiter.sources
+	return table.takeKey(maphash.String(table.seed, value), r.limiter.PerSource, now)
 }

@@ -32,7 +32,8 @@ func repairFields(text string) string {
 		if !found {
 			return text
 		}
-		fields.Add(strings.TrimRight(name, " \t"), blankControls(value))
+		// CR and NUL are left to be rejected, since the sender may have meant them to end the line.
+		fields.Add(strings.TrimRight(name, " \t"), httpmsg.BlankControls(value, "\r\x00"))
 	}
 	codings := slices.DeleteFunc(fields.List("Transfer-Encoding"), func(coding string) bool { return equalFold(coding, "identity") })
 	lengths := slices.Compact(fields.List("Content-Length"))
@@ -47,18 +48,6 @@ func repairFields(text string) string {
 }
 
 var unfold = strings.NewReplacer("\r\n ", " ", "\r\n\t", " ")
-
-// blankControls replaces control characters with spaces (RFC 9110, section 5.5). It leaves
-// CR and NUL to be rejected, since the sender may have meant them to end the line.
-func blankControls(value string) string {
-	out := []byte(value)
-	for i, c := range out {
-		if c < ' ' && c != '\t' && c != '\r' && c != 0 || c == 0x7f {
-			out[i] = ' '
-		}
-	}
-	return string(out)
-}
 
 // repairChunkSize removes the padding around a chunk's size.
 func (r *Reader) repairChunkSize(digits string) string {

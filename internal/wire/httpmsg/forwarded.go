@@ -65,13 +65,21 @@ func SetForwarded(r *Request, conn *ConnInfo, trusted []netip.Prefix) Origin {
 	origin.HTTPS = proto == "https"
 	r.Header = append(r.Header, Field{forwardedFor, chain}, Field{forwardedHost, host}, Field{forwardedPort, port},
 		Field{forwardedProto, proto}, Field{realIP, address}, Field{RequestIDField, origin.RequestID})
-	if conn.TLS != nil && len(conn.TLS.VerifiedChains) > 0 {
-		leaf := conn.TLS.VerifiedChains[0][0]
-		subject, hash := strconv.QuoteToASCII(leaf.Subject.String()), sha256.Sum256(leaf.Raw)
+	if subject, hash := conn.ClientCertificate(); hash != "" {
 		r.Header.Set(certSubject, subject)
-		r.Header.Set(certHash, hex.EncodeToString(hash[:]))
+		r.Header.Set(certHash, hash)
 	}
 	return origin
+}
+
+// ClientCertificate returns the subject, quoted, and the fingerprint of a verified client, or nothing.
+func (c *ConnInfo) ClientCertificate() (subject, hash string) {
+	if c.TLS == nil || len(c.TLS.VerifiedChains) == 0 {
+		return "", ""
+	}
+	leaf := c.TLS.VerifiedChains[0][0]
+	sum := sha256.Sum256(leaf.Raw)
+	return strconv.QuoteToASCII(leaf.Subject.String()), hex.EncodeToString(sum[:])
 }
 
 // InNetworks reports whether one of the networks holds addr.

@@ -56,6 +56,28 @@ func (h Header) List(name string) (members []string) {
 	return members
 }
 
+// Cookies yields each value of a request's cookie, without any quotes around it.
+func (h Header) Cookies(name string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for line := range h.Values("Cookie") {
+			for cookie := range strings.SplitSeq(line, ";") {
+				key, value, _ := strings.Cut(cookie, "=")
+				if TrimSpace(key) == name && !yield(strings.Trim(TrimSpace(value), `"`)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Cookie returns the first value of a request's cookie, or "".
+func (h Header) Cookie(name string) string {
+	for value := range h.Cookies(name) {
+		return value
+	}
+	return ""
+}
+
 // Add appends a field.
 func (h *Header) Add(name, value string) { *h = append(*h, Field{name, value}) }
 
@@ -115,6 +137,18 @@ func TrimSpace(s string) string {
 		s = s[:len(s)-1]
 	}
 	return s
+}
+
+// BlankControls replaces the control characters in a field's value with spaces (RFC 9110,
+// section 5.5), except those in keep.
+func BlankControls(value, keep string) string {
+	out := []byte(value)
+	for i, c := range out {
+		if (c < ' ' && c != '\t' || c == 0x7f) && strings.IndexByte(keep, c) < 0 {
+			out[i] = ' '
+		}
+	}
+	return string(out)
 }
 
 // Kind is EndToEnd for a field that is passed on, or says which hop-by-hop field it is.

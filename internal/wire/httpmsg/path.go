@@ -29,7 +29,7 @@ func NormalizePath(raw string) (string, error) {
 			return "", errHiddenDotSegment
 		}
 	}
-	return resolveDots(mergeSlashes(escaped)), nil
+	return resolveDots(MergeSlashes(escaped)), nil
 }
 
 // PathReadings returns what a backend may take a path for that NormalizePath has accepted,
@@ -39,7 +39,7 @@ func PathReadings(raw string) []string {
 	steps := [...]func(string) string{
 		func(path string) string { path, _ = normalizeEscapes(path); return path },
 		func(path string) string { return strings.ReplaceAll(path, `\`, "/") },
-		mergeSlashes, resolveDots,
+		MergeSlashes, resolveDots,
 	}
 	readings := []string{raw}
 	if rest := strings.TrimLeft(raw, `/\`); len(raw)-len(rest) > 1 {
@@ -57,7 +57,8 @@ func PathReadings(raw string) []string {
 	return readings
 }
 
-func mergeSlashes(path string) string {
+// MergeSlashes replaces each run of slashes with one.
+func MergeSlashes(path string) string {
 	for strings.Contains(path, "//") {
 		path = strings.ReplaceAll(path, "//", "/")
 	}
