@@ -67,12 +67,14 @@ type balancer struct {
 	openFleetPort func(address netip.AddrPort, tcp, udp *os.File) (fleet.Port, error)
 
 	// changing is held for the whole of a change, and never by the loop. It guards history
-	// and Etcd. cfg and footprint change only on the loop while changing is held,
+	// and Etcd. cfg, footprint and endedEdits change only on the loop while changing is held,
 	// so either may read them.
 	changing  sync.Mutex
 	cfg       *config.Config
 	footprint footprint.Estimate
 	history   *history.History
+	// endedEdits are those that the latest change has ended.
+	endedEdits []config.Edit
 	// upgrading is held for the whole of an upgrade. It guards ownership, successor, link and move.
 	upgrading sync.Mutex
 	successor *handover.Successor // set once it forwards

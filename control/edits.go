@@ -20,6 +20,7 @@ import (
 
 // What `fwd pool` changes is laid over each configuration, so it gets all of a file's checks. The
 // edits are kept among the orders, or in the version if the pools come from etcd.
+// A file ends the edits that it has overtaken. A rollback brings those back, and itself ends none.
 
 // nodesTimeout is how long an edit through etcd waits for the nodes.
 const nodesTimeout = 15 * time.Second
@@ -53,15 +54,18 @@ func (b *balancer) editHere(command config.EditCommand) error {
 		return err
 	}
 	defer b.changing.Unlock()
-	edits, err := b.cfg.Amend(b.storedEdits(), command)
+	edits, err := b.cfg.Amend(b.cfg.Edits(), command)
 	if err != nil {
 		return err
 	}
 	cfg, err := b.cfg.WithEdits(edits)
-	if err == nil {
-		err = b.apply(cfg, func(error) {})
-	}
 	if err != nil {
+		return err
+	}
+	cfg.DormantEdits = slices.DeleteFunc(slices.Clone(cfg.DormantEdits), func(e config.Edit) bool {
+		return e.Pool == command.Pool && (command.Backend == "" || e.Backend == config.BackendKey(command.Backend))
+	})
+	if err := b.apply(cfg, func(error) {}); err != nil {
 		return err
 	}
 	return b.Orders.AwaitSaved("the pool is changed")
@@ -100,8 +104,19 @@ func (b *balancer) storedEdits() (edits []config.Edit) {
 	return edits
 }
 
-func (b *balancer) withStoredEdits(cfg *config.Config) (*config.Config, error) {
-	edited, err := cfg.WithEdits(b.storedEdits())
+func orderKey(edit config.Edit) string { return orders.DrainKey(edit.Pool, edit.Backend) }
+
+// without returns the edits of the backends that the others do not concern.
+func without(edits, others []config.Edit) []config.Edit {
+	concerned := map[string]bool{}
+	for _, other := range others {
+		concerned[orderKey(other)] = true
+	}
+	return slices.DeleteFunc(edits, func(e config.Edit) bool { return concerned[orderKey(e)] })
+}
+
+func (b *balancer) withStoredEdits(cfg *config.Config, revived ...config.Edit) (*config.Config, error) {
+	edited, err := cfg.WithEdits(config.Revive(b.storedEdits(), revived))
 	if err != nil {
 		return nil, fmt.Errorf("%s does not suit what `fwd pool` has changed, which `fwd pool reset` undoes: %w", b.options.File, err)
 	}
@@ -182,14 +197,15 @@ func (b *balancer) noteUndoneEdits(cause error) {
 	b.Verdict.Note("edits_undone", "%v; look at the pools and the log, and reload", errors.New("commands of `fwd pool` are undone")) // the cause may quote the file
 }
 
-// storeEdits makes the orders hold just the edits that cfg reflects.
+// storeEdits makes the orders hold just the edits of cfg.
 func (b *balancer) storeEdits(cfg *config.Config) {
 	b.Verdict.Note("edits_undone", "%v", nil)
-	wanted := map[string]string{}
-	for _, edit := range cfg.Edits() {
+	edits, wanted := slices.Concat(cfg.DormantEdits, cfg.Edits()), map[string]string{}
+	b.endedEdits = without(b.storedEdits(), edits)
+	for _, edit := range edits {
 		if cfg.Etcd == nil {
 			value, _ := json.Marshal(edit) // plain data
-			wanted[orders.DrainKey(edit.Pool, edit.Backend)] = string(value)
+			wanted[orderKey(edit)] = string(value)
 		}
 	}
 	for _, order := range b.Orders.List(orders.Edit) {

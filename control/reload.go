@@ -144,10 +144,11 @@ func (b *balancer) Rollback(number int) (result admin.RollbackResult, err error)
 	if err != nil {
 		return result, err
 	}
-	cfg, err := b.parseForReload(source)
+	cfg, err := b.parseForReload(source, b.history.EndedSince(number)...)
 	if err != nil {
 		return result, err
 	}
+	cfg.DormantEdits = without(b.storedEdits(), cfg.Edits())
 	defer b.supervisor.reloading()()
 	before, after := b.statesAround(cfg)
 	err = b.apply(cfg, func(refusal error) {
@@ -170,8 +171,8 @@ func (b *balancer) Rollback(number int) (result admin.RollbackResult, err error)
 }
 
 // parseForReload parses a configuration, and refuses it if the change would need a
-// restart.
-func (b *balancer) parseForReload(source config.Source) (*config.Config, error) {
+// restart. A rollback passes the edits that it brings back.
+func (b *balancer) parseForReload(source config.Source, revived ...config.Edit) (*config.Config, error) {
 	cfg, err := source.Parse()
 	if err != nil {
 		return nil, err
@@ -182,11 +183,11 @@ func (b *balancer) parseForReload(source config.Source) (*config.Config, error) 
 	if b.Etcd != nil {
 		return b.Etcd.Join(cfg)
 	}
-	return b.withStoredEdits(cfg)
+	return b.withStoredEdits(cfg, revived...)
 }
 
 func (b *balancer) addToHistory(source config.Source) {
-	b.warnUnsaved(b.history.Add(source, diff.SizeOf(b.cfg).String()))
+	b.warnUnsaved(b.history.Add(source, diff.SizeOf(b.cfg).String(), b.endedEdits...))
 }
 
 func (b *balancer) warnUnsaved(err error) {

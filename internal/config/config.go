@@ -17,6 +17,8 @@ type Config struct {
 	Etcd      *Etcd     // nil: the file has the pools and services
 	Pools     []Pool    // sorted by name
 	Services  []Service // sorted by name
+	// DormantEdits have no effect under a rollback, but will again once the file is applied.
+	DormantEdits []Edit `diff:"-"`
 	// Warnings name what is amiss, but must not hold up a start or reload.
 	Warnings []Error `diff:"-"`
 }

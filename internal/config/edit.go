@@ -56,6 +56,29 @@ func (cfg *Config) Edits() (all []Edit) {
 	return all
 }
 
+// Revive returns the edits together with ended ones, which come latest first. A backend's latest
+// edit counts. If that only changes keys, it is laid over an earlier addition.
+func Revive(edits, ended []Edit) []Edit {
+	latest := map[[2]string]Edit{}
+	for _, e := range slices.Concat(edits, ended) {
+		key := [2]string{e.Pool, e.Backend}
+		if later, found := latest[key]; !found {
+			latest[key] = e
+		} else if e.Added != "" && later.Added == "" && !later.Removed {
+			latest[key] = e.withKeysOver(later.Keys)
+		}
+	}
+	return slices.Collect(maps.Values(latest))
+}
+
+func (e Edit) withKeysOver(over map[string]string) Edit {
+	keys := map[string]string{}
+	maps.Copy(keys, e.Keys)
+	maps.Copy(keys, over)
+	e.Keys = keys
+	return e
+}
+
 // WithEdits returns the file's configuration with these edits, in place of any that cfg has. It
 // leaves out those that the file has overtaken, and checks the result as it would a file.
 func (cfg *Config) WithEdits(edits []Edit) (*Config, error) {

@@ -97,6 +97,20 @@ func TestAFileOvertakesAnEdit(t *testing.T) {
 	}
 }
 
+func TestEndedEditsYieldToLaterOnes(t *testing.T) {
+	added := Edit{Pool: "web", Backend: "10.0.0.13", Added: "10.0.0.13", Keys: map[string]string{"weight": "2", "max_connections": "9"}}
+	for want, later := range map[string]Edit{
+		"removed":                            {Removed: true},
+		"added":                              {Added: added.Added},
+		"added, max_connections 9, weight 5": {Keys: map[string]string{"weight": "5"}},
+	} {
+		later.Pool, later.Backend = added.Pool, added.Backend
+		if got := Revive([]Edit{later}, []Edit{added}); len(got) != 1 || got[0].Effect() != want {
+			t.Errorf("got %+v, want %s", got, want)
+		}
+	}
+}
+
 func TestCommandsActAsOnAPlainList(t *testing.T) {
 	file := mustParse(t, smallest)
 	rapid.Check(t, func(rt *rapid.T) {

@@ -75,10 +75,7 @@ func (cfg *Config) Amend(edits []Edit, c EditCommand) ([]Edit, error) {
 	case e.Removed:
 		return nil, fmt.Errorf("%s has been removed from pool %s; use `fwd pool add` first", key, c.Pool)
 	default:
-		keys := map[string]string{}
-		maps.Copy(keys, e.Keys)
-		maps.Copy(keys, c.Keys)
-		e.Keys = keys
+		e = e.withKeysOver(c.Keys)
 	}
 	if e.Added == "" && e.Effect() == "" {
 		return others, nil

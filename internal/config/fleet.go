@@ -82,6 +82,15 @@ func (f *Fleet) withDigest(top section) *Fleet {
 	return &next
 }
 
+// FleetDigest is the fleet's Digest with the edits, which every node must have too.
+func (cfg *Config) FleetDigest() uint64 {
+	digest := cfg.Fleet.Digest
+	for _, e := range cfg.Edits() {
+		digest += xxhash.Sum64String(e.Pool + " " + e.Backend + " " + e.Effect())
+	}
+	return digest
+}
+
 func (d *decoder) fleetSecrets(s section) (keys [][]byte) {
 	const remedy = "make a key with: openssl rand -hex 32"
 	if !s.get("key_file").isSet() {

@@ -153,7 +153,7 @@ func (n *Node) Configure(cfg *config.Config) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	// Even the first report names the SNAT addresses, since it may be the last.
-	n.ownReport.Config, n.ownReport.SNAT, n.ownReport.UnmanagedSNAT = cfg.Fleet.Digest, cfg.Dataplane.SNAT, nil
+	n.ownReport.Config, n.ownReport.SNAT, n.ownReport.UnmanagedSNAT = cfg.FleetDigest(), cfg.Dataplane.SNAT, nil
 	if !cfg.Dataplane.ManageAddresses {
 		n.ownReport.SNAT, n.ownReport.UnmanagedSNAT = nil, cfg.Dataplane.SNAT
 	}

@@ -63,7 +63,7 @@ func (p *peer) describe(now time.Time) admin.Peer {
 func (n *Node) peerWarningsLocked(p *peer, described admin.Peer) (warnings []string) {
 	warn := func(text string) { warnings = append(warnings, described.Address+" "+text) }
 	if described.ConfigDiffers {
-		warn("has another configuration; give every node the same pools and services")
+		warn("has another configuration; give every node the same pools and services, and the same `fwd pool` commands")
 	}
 	if described.TablesDiffer {
 		warn("has other Maglev tables; compare the two nodes' backends, weights and drains")

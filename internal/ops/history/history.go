@@ -39,6 +39,8 @@ type entry struct {
 	Summary   string    `json:"summary"`
 	Dir       string    `json:"dir"`
 	SHA256    string    `json:"sha256"`
+	// EndedEdits are the edits that were in force with this revision, and that the next file ended.
+	EndedEdits []config.Edit `json:"ended_edits,omitempty"`
 
 	unsaved []byte // the text, until its copy has been written
 }
@@ -91,9 +93,9 @@ func (h *History) copyPath(e *entry) string {
 
 func digest(text []byte) string { return fmt.Sprintf("%x", sha256.Sum256(text)) }
 
-// Add notes that a file has been applied. Applying the file in force again adds no
-// revision.
-func (h *History) Add(source config.Source, summary string) error {
+// Add notes that a file has been applied, and which edits that has ended. Applying the file in
+// force again adds no revision.
+func (h *History) Add(source config.Source, summary string, ended ...config.Edit) error {
 	e := &entry{Number: h.highest + 1, AppliedAt: time.Now(), Summary: summary, Dir: source.Dir, SHA256: digest(source.Text), unsaved: source.Text}
 	if len(h.entries) > 0 {
 		current := h.entries[0]
@@ -103,7 +105,7 @@ func (h *History) Add(source config.Source, summary string) error {
 			}
 			return h.save(nil)
 		}
-		e.Replaced = current.Number
+		e.Replaced, current.EndedEdits = current.Number, ended
 	}
 	all := append([]*entry{e}, h.entries...)
 	kept := min(len(all), depth+1)
@@ -115,7 +117,7 @@ func (h *History) Add(source config.Source, summary string) error {
 func (h *History) MarkRolledBack(number int) error {
 	at := h.indexOf(number)
 	e := h.entries[at]
-	e.AppliedAt = time.Now()
+	e.AppliedAt, e.EndedEdits = time.Now(), nil
 	h.entries = slices.Insert(slices.Delete(h.entries, at, at+1), 0, e)
 	return h.save(nil)
 }
@@ -180,6 +182,15 @@ func (h *History) Find(number int) (config.Source, int, error) {
 		return config.Source{}, 0, fmt.Errorf("%s has changed since it was applied; choose another revision, or copy it over the configuration file and reload", source.File)
 	}
 	return source, number, nil
+}
+
+// EndedSince returns the edits that files have ended since a revision returned by Find was in
+// force, the latest first.
+func (h *History) EndedSince(number int) (ended []config.Edit) {
+	for _, e := range h.entries[:h.indexOf(number)+1] {
+		ended = append(ended, e.EndedEdits...)
+	}
+	return ended
 }
 
 // List returns the revisions, starting with the one in force.
