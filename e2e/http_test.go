@@ -147,7 +147,16 @@ func TestHTTPWithRealClients(t *testing.T) {
 }
 
 func TestHTTPStreamsSurviveReloadsAndUpgrades(t *testing.T) {
+	reloadAndUpgradeUnderStreams(t, binary)
+}
+
+func TestHTTPStreamsSurviveAnUpgradeFromTheRelease(t *testing.T) {
+	reloadAndUpgradeUnderStreams(t, releasedBinary(t))
+}
+
+func reloadAndUpgradeUnderStreams(t *testing.T, from string) {
 	n := newHTTPNode(t)
+	n.Binary = from
 	rpc, events := n.serveEveryProtocol()
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
@@ -196,11 +205,14 @@ func TestHTTPStreamsSurviveReloadsAndUpgrades(t *testing.T) {
 	expectAlive("refused")
 	first := n.Process
 	for range 2 {
-		n.upgrade()
+		stop := n.visitOverEveryVersion("https://127.0.0.1:8443/")
+		n.upgrade("--binary", binary)
+		stop()
+		before := n.status().Services[1].HTTP.Requests
 		expectText(t, n.curl("https://127.0.0.1:8443/"), "127.0.0.1 0")
 		_, err := fetch(ctx, newHTTP3Client(t, n.host, &tls.Config{RootCAs: n.ca.Roots}), "https://127.0.0.1:8443/")
 		n.check(err)
-		if served := n.status().Services[1].HTTP.Requests; served != 2 {
+		if served := n.status().Services[1].HTTP.Requests - before; served != 2 {
 			t.Errorf("the new process has served %d of 2 requests", served)
 		}
 		expectAlive("upgraded")
@@ -216,10 +228,30 @@ func TestHTTPStreamsSurviveReloadsAndUpgrades(t *testing.T) {
 	}
 }
 
+// visitOverEveryVersion keeps making requests, each on a new connection. None may fail.
+func (n *httpNode) visitOverEveryVersion(url string) (stop func()) {
+	visit := func(over http.RoundTripper) error {
+		body, err := fetch(n.t.Context(), over, url)
+		if err != nil || !strings.HasSuffix(body, " 0\n") {
+			return fmt.Errorf("%T got %q and %w", over, body, err)
+		}
+		return nil
+	}
+	overTCP := func(h2 bool) func() error {
+		transport := &http.Transport{DialContext: n.host.Dial, TLSClientConfig: &tls.Config{RootCAs: n.ca.Roots}, ForceAttemptHTTP2: h2, DisableKeepAlives: true}
+		return func() error { return visit(transport) }
+	}
+	return (&rig{t: n.t}).repeat(overTCP(false), overTCP(true), func() error {
+		h3 := newHTTP3Client(n.t, n.host, &tls.Config{RootCAs: n.ca.Roots})
+		defer h3.Close()
+		return visit(h3)
+	})
+}
+
 // upgrade leaves n.Process as the old process, and stops the new one with the test.
-func (n *httpNode) upgrade() {
+func (n *httpNode) upgrade(flags ...string) {
 	n.t.Helper()
-	n.command("upgrade")
+	n.command(append([]string{"upgrade"}, flags...)...)
 	next, err := os.FindProcess(n.status().PID)
 	n.check(err)
 	n.t.Cleanup(func() { _ = next.Signal(syscall.SIGTERM) })
