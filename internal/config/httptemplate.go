@@ -22,7 +22,10 @@ var Variables = []string{
 }
 
 // A variable with one of these prefixes is the request's field or cookie of the name that follows.
-const HeaderVariable, CookieVariable = "header.", "cookie."
+const (
+	HeaderVariable = "header."
+	CookieVariable = "cookie."
+)
 
 // variable leaves other braces alone, so that a value may be JSON.
 var variable = regexp.MustCompile(`\{[A-Za-z][^\s{}":,]*\}`)

@@ -199,7 +199,10 @@ func (s *script) serveHTTP2(w http.ResponseWriter, r *http.Request) {
 	s.seen.addHeader("request", r.Header)
 	s.seen.addBody("request", content, err)
 	s.seen.addHeader("request trailer", r.Trailer)
-	response, _ := http.ReadResponse(bufio.NewReader(strings.NewReader(s.response)), r)
+	response, err := http.ReadResponse(bufio.NewReader(strings.NewReader(s.response)), r)
+	if err != nil {
+		panic(err)
+	}
 	defer response.Body.Close()
 	maps.Copy(w.Header(), response.Header)
 	w.WriteHeader(response.StatusCode)
@@ -301,7 +304,7 @@ func (v view) askHTTP2(p proxyPort, e exchange, settings *tls.Config) error {
 	}
 	scheme := cmp.Or(when(p.frontTLS, "https"), "http")
 	request.URL, request.RequestURI = &url.URL{Scheme: scheme, Host: p.address, Opaque: "//" + request.Host + request.RequestURI}, ""
-	request.Header["User-Agent"], request.TransferEncoding = request.Header["User-Agent"], nil // or net/http adds its own
+	request.TransferEncoding = nil
 	transport := &http.Transport{TLSClientConfig: settings, Protocols: new(http.Protocols), DisableCompression: true}
 	transport.Protocols.SetHTTP2(true)
 	transport.Protocols.SetUnencryptedHTTP2(true)
