@@ -30,6 +30,7 @@ file says the same. If the pools come from etcd, it is made there, for every nod
 	keys.Int("priority", 0, "it serves only while no backend with a lower number can")
 	keys.Bool("backup", false, "give it priority 1")
 	keys.Int("max-connections", 0, "the most flows that it is given at once; 0 is no limit")
+	keys.Int("max-requests-per-second", 0, "further requests go to other backends; 0 is no limit")
 	keys.String("server-id", "", "its name in QUIC connection IDs, in `HEX`")
 	keys.Bool("srv", false, "BACKEND is a name with SRV records")
 	add := editCommand("add POOL BACKEND", "Add a backend to a pool", cobra.ExactArgs(2), keys)

@@ -54,6 +54,18 @@ type HTTPPool struct {
 	Hedges     uint64 `json:"hedges" metric:"fwd_pool_http_hedges_total" help:"Second copies of slow requests."`
 	HedgesWon  uint64 `json:"hedges_won" metric:"fwd_pool_http_hedges_won_total" help:"Second copies that were answered first."`
 	OverBudget uint64 `json:"over_budget" metric:"fwd_pool_http_over_budget_total" help:"Retries and hedges that the budget ruled out."`
+
+	// Sticky says what keeps requests on one backend, such as "path" or "header X-User".
+	Sticky         string `json:"sticky,omitempty"`
+	MaxLoadPercent int    `json:"max_load_percent,omitempty"`
+	Spilled        uint64 `json:"spilled" metric:"fwd_pool_http_spilled_total" help:"Hashed requests that max_load sent to another backend."`
+
+	// Mirror is the pool that gets copies of MirrorPercent of the requests.
+	Mirror         string `json:"mirror,omitempty"`
+	MirrorPercent  int    `json:"mirror_percent,omitempty"`
+	MirrorAnswered uint64 `json:"mirror_answered" metric:"fwd_pool_http_mirror_answered_total" help:"Copies of a pool's requests that its mirror answered."`
+	MirrorFailed   uint64 `json:"mirror_failed" metric:"fwd_pool_http_mirror_failed_total" help:"Copies that got no answer in time, or one that counts against a backend."`
+	MirrorSkipped  uint64 `json:"mirror_skipped" metric:"fwd_pool_http_mirror_skipped_total" help:"Requests of the mirror's share that were not copied."`
 }
 
 // HTTPBackend is what the HTTP tier adds to a backend's status. Each attempt counts as a request,

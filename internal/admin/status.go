@@ -172,6 +172,7 @@ type Backend struct {
 	Backup          bool        `json:"backup,omitempty"`
 	Priority        int         `json:"priority,omitempty"`
 	SRVPriority     int         `json:"srv_priority,omitempty"`
+	MaxRate         int         `json:"max_requests_per_second,omitempty"`
 	Held            bool        `json:"held,omitempty"`   // it waits for `fwd enable`, since a backup has taken over
 	Edited          string      `json:"edited,omitempty"` // as in Pool.Edits
 	OpenFlows       int         `json:"open_flows" metric:"fwd_backend_open_flows" help:"A backend's flows that are not closed."`

@@ -16,13 +16,14 @@ type Backend struct {
 	Addr netip.Addr `diff:"-"` // invalid when Host is set
 	Host string     `diff:"-"`
 	// SRV says that Host has SRV records, which give each backend's name, port and weight.
-	SRV            bool
-	Port           uint16 `diff:"-"` // 0: the port that the client asked for
-	Weight         int
-	Priority       int             // the lowest serves first
-	Unchecked      bool            `diff:"checked,hide"`
-	MaxConnections int             // 0: no limit
-	ServerID       quiclb.ServerID // empty unless a service routes by connection ID
+	SRV                  bool
+	Port                 uint16 `diff:"-"` // 0: the port that the client asked for
+	Weight               int
+	Priority             int             // the lowest serves first
+	Unchecked            bool            `diff:"checked,hide"`
+	MaxConnections       int             // 0: no limit
+	MaxRequestsPerSecond int             // 0: no limit
+	ServerID             quiclb.ServerID // empty unless a service routes by connection ID
 }
 
 const backendForm = "an IP address or DNS name, with or without a port"
@@ -35,6 +36,7 @@ var backendKeys = keyList{
 	{Name: "backup", Type: boolType, Default: false, Help: "true makes the priority at least 1."},
 	{Name: "checked", Type: boolType, Default: true, Help: "false: the pool's active check leaves it alone, as for a server that only apologises."},
 	{Name: "max_connections", Type: integerType(0, MaxFlows), Default: 0, Help: "The most flows that it is given at once. 0 is no limit."},
+	{Name: "max_requests_per_second", Type: integerType(0, 1_000_000), Default: 0, Help: "http: further requests go to other backends. 0 is no limit."},
 	{Name: "server_id", Type: textOrDigitsType, Help: "Its name in QUIC connection IDs: 1 to 15 bytes in hexadecimal."},
 }
 
@@ -61,6 +63,7 @@ func backend(f field) (Backend, bool) {
 		Unchecked:      !s.get("checked").boolean(),
 		MaxConnections: s.get("max_connections").integer(),
 	}
+	b.MaxRequestsPerSecond = s.get("max_requests_per_second").integer()
 	if s.get("backup").boolean() {
 		b.Priority = max(b.Priority, 1)
 	}

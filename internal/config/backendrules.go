@@ -39,6 +39,9 @@ func (p *Pool) Refusal(b Backend) string {
 		return fmt.Sprintf("backend %s has port %d, but %s cannot change port %d of service %s; remove the backend's port, or use nat or fullnat",
 			quote(b.Name), b.Port, other.service.Mode, port, quote(other.service.Name))
 	}
+	if b.MaxRequestsPerSecond > 0 && slices.ContainsFunc(r.usage.ports, func(p usedPorts) bool { return p.packets }) {
+		return fmt.Sprintf("backend %s has max_requests_per_second, but a packet service uses its pool and sees no requests; remove the key, or give that service a pool of its own", quote(b.Name))
+	}
 	for _, s := range r.httpServices {
 		if slices.ContainsFunc(s.Listen, b.isAt) {
 			return fmt.Sprintf("backend %s is where service %s listens, so requests would go round for ever; give the backend's own address and port", quote(b.Name), quote(s.Name))

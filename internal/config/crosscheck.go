@@ -29,6 +29,7 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 		}
 		d.checkService(s, d.findPool(s, poolRef{s.Pool, s.poolLine}, byName), snatCount)
 	}
+	d.checkMirrors(pools, byName)
 	for _, p := range pools {
 		p.rules.own, p.rules.usage = own, &p.usage
 		d.checkBackends(p)

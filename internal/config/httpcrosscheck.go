@@ -43,15 +43,20 @@ func (d *decoder) checkHTTPServices(services []*draftService, pools map[string]*
 			if p == nil || used[p] {
 				continue
 			}
-			used[p], p.HTTP = true, p.http
-			// Like a tunnel, a request can go to a backend of either family.
-			p.usage.tunnels, p.usage.seesReplies = true, true
-			for _, l := range s.Listen {
-				p.usage.addListener(l)
-			}
-			p.rules.httpServices = append(p.rules.httpServices, &s.Service)
+			used[p] = true
+			p.useForHTTP(&s.Service)
 		}
 	}
+}
+
+func (p *draftPool) useForHTTP(s *Service) {
+	p.HTTP = p.http
+	// Like a tunnel, a request can go to a backend of either family.
+	p.usage.tunnels, p.usage.seesReplies = true, true
+	for _, l := range s.Listen {
+		p.usage.addListener(l)
+	}
+	p.rules.httpServices = append(p.rules.httpServices, s)
 }
 
 func wildcard(of netip.Addr) netip.Addr {
@@ -74,7 +79,14 @@ func (d *decoder) checkWildcards(s *draftService, taken map[netip.AddrPort]*draf
 // http services use a pool.
 func (d *decoder) checkHTTPPools(pools []*draftPool) {
 	cookies := map[string]*draftPool{}
+	var appCookies []string
 	for _, p := range pools {
+		if sticky := p.http.Sticky; sticky != nil && sticky.AppCookie != "" && !slices.Contains(appCookies, sticky.AppCookie) {
+			appCookies = append(appCookies, sticky.AppCookie)
+		}
+	}
+	for _, p := range pools {
+		p.http.AppCookies = appCookies
 		if p.HTTP == nil {
 			if !d.servicesIncomplete && p.usage.used() {
 				p.section.forbid("in a pool that no http service uses", "http")

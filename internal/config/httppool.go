@@ -19,9 +19,12 @@ type HTTPPool struct {
 	Retries     Retries
 	Hedge       *Hedge       // nil: none
 	Sticky      *Sticky      // nil: none
+	Mirror      *Mirror      // nil: none
 	SuccessRate *SuccessRate // nil: switched off
 	// FailureStatuses show that a backend is sick.
 	FailureStatuses []int
+	// AppCookies has the AppCookie of every pool, since a client sends those to the others too.
+	AppCookies []string `diff:"-"`
 }
 
 // Upstream is how connections to each backend are made and kept.
@@ -57,12 +60,33 @@ type Hedge struct {
 	Delay time.Duration `diff:",inline"` // 0: the observed 95th percentile
 }
 
-// Sticky keeps a session on one backend, by Cookie or by Header.
+// Sticky keeps a session on one backend, by one of Cookie, AppCookie, Header and Hash.
 type Sticky struct {
-	Cookie  string
-	Secrets [][]byte      `diff:"secret_file"` // all are accepted, and the first signs
-	TTL     time.Duration // 0: until the browser closes
-	Header  string
+	Cookie    string
+	AppCookie string
+	Secrets   [][]byte      `diff:"secret_file"` // all are accepted, and the first signs
+	TTL       time.Duration // 0: until the browser closes
+	Header    string
+	Hash      string // HashPath, HashPathAndQuery or empty
+	MaxLoad   int    // percent of a backend's share of the open requests; 0: no bound
+}
+
+// The values of Sticky.Hash.
+const HashPath, HashPathAndQuery = "path", "path_and_query"
+
+// String says what the pool sticks by. It accepts nil.
+func (s *Sticky) String() string {
+	switch {
+	case s == nil:
+		return ""
+	case s.Header != "":
+		return "header " + s.Header
+	case s.Cookie != "":
+		return "cookie " + s.Cookie
+	case s.AppCookie != "":
+		return "app_cookie " + s.AppCookie
+	}
+	return s.Hash
 }
 
 // SuccessRate ejects backends that do markedly worse than their peers.
@@ -85,6 +109,7 @@ var httpPoolKeys = keyList{
 	{Name: "retries", Type: mappingOf(retryKeys), Help: "When a request goes to another backend."},
 	{Name: "hedge", Type: durationType(100*time.Microsecond, time.Hour).matching("^(p95|[0-9].*[smh])$"), Help: "Send a slow idempotent request once more: after this delay, or p95."},
 	{Name: "sticky", Type: mappingOf(stickyKeys), Help: "Keep a session on one backend."},
+	{Name: "mirror", Type: mappingOf(mirrorKeys), Help: "Send copies of requests to another pool, and drop its answers."},
 	{Name: "failure_statuses", Type: listOf(integerType(400, 599)), Default: []any{502, 503, 504}, Help: "The statuses that count towards ejecting a backend."},
 	{Name: "success_rate", Type: boolOrMappingOf(successRateKeys), Default: true, Help: "Eject backends that fail markedly more than the others: false, or its settings."},
 }
@@ -110,9 +135,12 @@ var retryKeys = keyList{
 
 var stickyKeys = keyList{
 	{Name: "cookie", Type: textType, Help: "The name of the cookie that fwd sets."},
+	{Name: "app_cookie", Type: textType, Help: "Or the name of the application's own cookie, in which fwd notes the backend that set it."},
 	{Name: "secret_file", Type: listOf(textType), Help: "At least 32 bytes, the same on all nodes. Of a list, the first signs."},
 	{Name: "ttl", Type: durationType(time.Second, 400*24*time.Hour), Help: "The cookie's lifetime. The default is the browser's session."},
 	{Name: "header", Type: textType, Help: "Hash this field's value instead."},
+	{Name: "hash", Type: enumType(HashPath, HashPathAndQuery), Help: "Hash this part of the request instead."},
+	{Name: "max_load", Type: percentType(100, 10_000), Help: "A hashed request passes over a backend that has this percentage of its share of the open requests."},
 }
 
 const minDeviations, maxDeviations = 0.1, 10
@@ -144,6 +172,7 @@ func (d *decoder) httpPool(pool section, passive *Passive) *HTTPPool {
 		},
 		Hedge:  hedge(s.get("hedge")),
 		Sticky: d.sticky(s.get("sticky")),
+		Mirror: mirror(s.get("mirror")),
 	}
 	if tls, on := s.get("tls").optionalSection(); on {
 		p.Upstream.TLS, p.Upstream.RequireCloseNotify = d.clientTLSSettings(tls), tls.get("require_close_notify").boolean()
@@ -210,14 +239,19 @@ func hedge(f field) *Hedge {
 
 func (d *decoder) sticky(f field) *Sticky {
 	s := f.section()
-	switch by := s.exactlyOne("cookie", "header"); by.key {
-	case "header":
-		s.forbid("with header", "secret_file", "ttl")
-		return &Sticky{Header: headerName(by)}
-	case "cookie":
+	switch by := s.exactlyOne("cookie", "app_cookie", "header", "hash"); by.key {
+	case "header", "hash":
+		s.forbid("with "+by.key, "secret_file", "ttl")
+		return &Sticky{Header: headerName(s.get("header")), Hash: s.get("hash").choice(), MaxLoad: s.get("max_load").integer()}
+	case "cookie", "app_cookie":
+		s.forbid("with "+by.key, "max_load")
 		name, ok := by.scalar("the name of a cookie")
 		if ok && (&http.Cookie{Name: name}).Valid() != nil {
 			by.invalid("is not the name of a cookie", "use letters, digits, _ and -")
+		}
+		if by.key == "app_cookie" {
+			s.forbid("with app_cookie, whose lifetime the application sets", "ttl")
+			return &Sticky{AppCookie: name, Secrets: d.secrets(s)}
 		}
 		return &Sticky{Cookie: name, Secrets: d.secrets(s), TTL: s.get("ttl").duration()}
 	}

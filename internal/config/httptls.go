@@ -15,6 +15,7 @@ import (
 // ServerTLS is how a service terminates TLS.
 type ServerTLS struct {
 	Certificates       []KeyPair
+	CertificatesDir    string // empty: none
 	ACME               *ACME  // nil: none
 	MinVersion         uint16 `diff:",hide"`
 	ClientCA           []byte `diff:"client_ca_file"` // PEM; empty: clients are not asked for certificates
@@ -65,6 +66,7 @@ type ClientTLS struct {
 
 var serverTLSKeys = keyList{
 	{Name: "certificates", Type: listOf(mappingOf(keyPairKeys).definedAs("certificate")), Help: "The server name chooses among them."},
+	{Name: "certificates_dir", Type: textType, Help: "A folder of further certificates: each NAME.pem or NAME.crt, with its key in it or in NAME.key."},
 	{Name: "acme", Type: mappingOf(acmeKeys), Help: "Obtain and renew certificates."},
 	{Name: "min_version", Type: enumType("1.2", "1.3"), Default: "1.2", Help: "The oldest TLS to accept."},
 	{Name: "client_ca_file", Type: textType, Help: "Ask clients for a certificate from these authorities."},
@@ -120,8 +122,9 @@ func (d *decoder) serverTLS(f field) *ServerTLS {
 	}
 	s := f.section()
 	t := &ServerTLS{ACME: d.acme(s.get("acme")), MinVersion: tls.VersionTLS12, ClientCA: d.caFile(s.get("client_ca_file"))}
-	if t.ACME == nil {
-		s.requireHere("certificates", "add certificates: [{cert_file: PATH, key_file: PATH}], or acme")
+	t.CertificatesDir = d.certificatesDir(s.get("certificates_dir"), t.ACME != nil || s.get("certificates").isSet())
+	if t.ACME == nil && !s.get("certificates_dir").isSet() {
+		s.requireHere("certificates", "add certificates: [{cert_file: PATH, key_file: PATH}], certificates_dir or acme")
 	}
 	for _, item := range s.get("certificates").nonEmptyList("certificate") {
 		files := item.section()

@@ -110,6 +110,7 @@ var httpSections = []namedSection{
 	{"a pool's http.breakers", breakerKeys},
 	{"a pool's http.retries", retryKeys},
 	{"a pool's http.sticky", stickyKeys},
+	{"a pool's http.mirror", mirrorKeys},
 	{"a pool's http.success_rate", successRateKeys},
 }
 

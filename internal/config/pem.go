@@ -37,21 +37,31 @@ func (d *decoder) caFile(f field) []byte {
 // keyPair reads cert_file and keyField, and returns their content as crypto/tls reads it.
 func (d *decoder) keyPair(s section, keyField field) (pair KeyPair, chain, key []byte) {
 	certField := s.requireHere("cert_file", "add the path of a PEM certificate chain")
+	pair, chain, key, err := d.readKeyPair(certField, keyField)
+	if err != nil {
+		d.addf(certField.line, "%v", err)
+	}
+	return pair, chain, key
+}
+
+// readKeyPair reports a file that cannot be read, and returns what is wrong with the content.
+func (d *decoder) readKeyPair(certField, keyField field) (pair KeyPair, chain, key []byte, err error) {
 	pair.CertFile, chain = d.fileContent(certField, MaxFileSize)
 	pair.KeyFile, key = pair.CertFile, chain
-	if keyField.isSet() {
+	if keyField.isSet() && keyField.peek() != pair.CertFile {
 		pair.KeyFile, key = d.fileContent(keyField, MaxFileSize)
 	}
 	if chain == nil || key == nil {
-		return pair, nil, nil
+		return pair, nil, nil, nil
 	}
 	parsed, chain, key, err := parseKeyPair(chain, key)
 	if err != nil {
-		d.addf(certField.line, "%v", err)
-	} else if err := CheckDates(parsed.Leaf, time.Now()); err != nil {
+		return pair, nil, nil, err
+	}
+	if err := CheckDates(parsed.Leaf, time.Now()); err != nil {
 		d.warnings = append(d.warnings, Error{d.at(certField.line), fmt.Sprintf("the certificate in %s %v; replace it, or check the clock", quote(pair.CertFile), err)})
 	}
-	return pair, chain, key
+	return pair, chain, key, nil
 }
 
 // clientKeyPair reads the optional certificate that fwd shows to a server.

@@ -192,6 +192,11 @@ func (t *Tier) commitServicesLocked(c *Change, policy *acl.Policy) {
 	for name, settings := range c.pools {
 		pools[name] = t.pools[name].Under(settings)
 	}
+	for _, settings := range c.pools {
+		if settings.Mirror != nil {
+			settings.MirrorTo(pools[settings.Mirror.Pool])
+		}
+	}
 	for l, ids := range c.connIDs {
 		l.SetIDs(ids)
 	}

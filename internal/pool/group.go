@@ -79,7 +79,7 @@ func previousPicker(before *[groupCount]group, g int) *balance.Picker {
 func (mem *member) choice() balance.Choice {
 	return balance.Choice{
 		ID: mem.id, Name: mem.address, Weight: uint32(mem.entry.Weight * mem.weightPercent),
-		MaxConnections: mem.entry.MaxConnections, Load: mem.load, Home: mem.clients.home,
+		MaxConnections: mem.entry.MaxConnections, MaxRate: uint32(mem.entry.MaxRequestsPerSecond), Load: mem.load, Home: mem.clients.home,
 	}
 }
 

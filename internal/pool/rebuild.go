@@ -85,7 +85,7 @@ func sameSpec(a, b balance.Spec) bool {
 func canStandIn(old, wanted balance.Spec) bool {
 	missing := old.Choices
 	for _, c := range wanted.Choices {
-		if len(missing) > 0 && missing[0].Load == c.Load && missing[0].Home == c.Home && missing[0].MaxConnections == c.MaxConnections {
+		if len(missing) > 0 && missing[0].Load == c.Load && missing[0].Home == c.Home && missing[0].MaxConnections == c.MaxConnections && missing[0].MaxRate == c.MaxRate {
 			missing = missing[1:]
 		}
 	}

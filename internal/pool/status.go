@@ -89,6 +89,7 @@ func (m *Manager) describeMemberLocked(mem *member, now time.Time) admin.Backend
 		Backup:          mem.backup() || mem.entry.Priority == 1 && mem.pool.topRank == mem.pool.lastRank,
 		Priority:        mem.entry.Priority,
 		SRVPriority:     mem.entry.srvPriority,
+		MaxRate:         mem.entry.MaxRequestsPerSecond,
 		Held:            mem.held,
 		Edited:          mem.edit().Effect(),
 		OpenFlows:       int(mem.openFlows()),

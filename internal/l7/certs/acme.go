@@ -100,7 +100,7 @@ func (s *Store) CheckStored() error {
 	if s == nil || s.acme == nil {
 		return nil
 	}
-	settings, fresh, now := *s.acme.ACME, &Store{files: s.files}, time.Now()
+	settings, fresh, now := *s.acme.ACME, &Store{listed: s.files()}, time.Now()
 	settings.StorageDir = s.acme.storage.Path
 	fresh.loadACME(&settings, &Options{})
 	fresh.publish()

@@ -24,11 +24,15 @@ type keyFiles struct {
 	config.KeyPair
 	certificate atomic.Pointer[tls.Certificate]
 	unusable    lasterr.Value // why the files are not what certificate was read from
+	// missingSince is set once its folder no longer has it.
+	missingSince atomic.Pointer[time.Time]
 
 	mu       sync.Mutex // guards the fields below, and is held while the files are read
 	lastStat [2]os.FileInfo
 	upToDate bool
 }
+
+func (f *keyFiles) loaded() bool { return f.certificate.Load() != nil }
 
 // badContent is the error of files that can be read, but will never serve.
 type badContent struct{ error }
@@ -42,7 +46,7 @@ func (f *keyFiles) refresh(wait time.Duration) (changed bool, err error) {
 		f.upToDate = f.upToDate && wholefile.Unchanged(f.lastStat[i], info)
 		f.lastStat[i] = info
 	}
-	if f.upToDate {
+	if f.upToDate || f.missingSince.Load() != nil {
 		return false, nil
 	}
 	next, err := f.read(wait)

@@ -15,9 +15,10 @@ var errNotIssued = errors.New("ACME has not issued one yet; if that lasts, see t
 
 // Status lists the certificates.
 func (s *Store) Status() (list []admin.Certificate) {
-	for _, f := range s.files {
-		c := f.certificate.Load()
-		list = append(list, admin.Certificate{Names: namesOf(c), NotAfter: c.Leaf.NotAfter})
+	for _, f := range s.files() {
+		if c := f.certificate.Load(); c != nil {
+			list = append(list, admin.Certificate{Names: namesOf(c), NotAfter: c.Leaf.NotAfter})
+		}
 	}
 	for _, n := range s.managed {
 		entry := admin.Certificate{Names: []string{n.name}}
@@ -37,8 +38,16 @@ func (s *Store) Reasons(now time.Time) (reasons []admin.Reason) {
 	add := func(code, format string, args ...any) {
 		reasons = append(reasons, admin.Weakness(code, format, args...))
 	}
-	for _, f := range s.files {
-		if err := f.unusable.Load(); err != nil {
+	if s.folder != nil && s.folder.unusable.Load() != nil {
+		add(atRisk, "the previous certificates stay, and a restart would lose them: %v", s.folder.unusable.Load())
+	}
+	for _, f := range s.files() {
+		if err := f.unusable.Load(); !f.loaded() {
+			if err != nil {
+				add(atRisk, "a new certificate is unusable, and a restart would fail: %v", err)
+			}
+			continue
+		} else if err != nil {
 			add(atRisk, "a changed certificate is unusable, and a restart would lose the previous one: %v", err)
 		}
 		c := f.certificate.Load()

@@ -8,6 +8,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -41,7 +42,8 @@ type Store struct {
 	Config *tls.Config
 
 	log     *zap.Logger
-	files   []*keyFiles
+	listed  []*keyFiles
+	folder  *folder // nil: none
 	managed []*managedName
 	acme    *acmeManager // nil: none
 
@@ -54,11 +56,19 @@ type Store struct {
 func New(settings *config.ServerTLS, o Options) (*Store, error) {
 	s := &Store{log: o.Log}
 	for _, pair := range settings.Certificates {
-		f := &keyFiles{KeyPair: pair}
+		s.listed = append(s.listed, &keyFiles{KeyPair: pair})
+	}
+	if settings.CertificatesDir != "" {
+		s.folder = &folder{path: settings.CertificatesDir, mayBeEmpty: s.listed != nil || settings.ACME != nil}
+		s.folder.scan(s.log)
+		if err := s.folder.unusable.Load(); err != nil {
+			return nil, err
+		}
+	}
+	for _, f := range s.files() {
 		if _, err := f.refresh(writerTimeout); err != nil {
 			return nil, err
 		}
-		s.files = append(s.files, f)
 	}
 	if settings.ACME != nil {
 		s.loadACME(settings.ACME, &o)
@@ -77,16 +87,18 @@ func New(settings *config.ServerTLS, o Options) (*Store, error) {
 	return s, nil
 }
 
-// Reload reads those files of tls.certificates that have changed.
+func (s *Store) files() []*keyFiles { return slices.Concat(s.listed, s.folder.list()) }
+
+// Reload follows the changes to the files of tls.certificates and tls.certificates_dir.
 func (s *Store) Reload() {
-	anyChanged := false
-	for _, f := range s.files {
+	anyChanged := s.folder != nil && s.folder.scan(s.log)
+	for _, f := range s.files() {
 		before := f.unusable.Load()
 		if changed, err := f.refresh(0); changed {
 			anyChanged = true
 			s.log.Info("certificate reloaded", zap.String("file", f.CertFile), zap.Time("not_after", f.certificate.Load().Leaf.NotAfter))
 		} else if err != nil && !errors.Is(err, wholefile.ErrBeingWritten) && err.Error() != fmt.Sprint(before) {
-			s.log.Warn("a changed certificate is unusable; the previous one stays", zap.Error(err))
+			s.log.Warn("a changed certificate is unusable; any previous one stays", zap.Error(err))
 		}
 	}
 	if anyChanged {
@@ -99,8 +111,10 @@ func (s *Store) publish() {
 	s.publishing.Lock()
 	defer s.publishing.Unlock()
 	var files, issued []*tls.Certificate
-	for _, f := range s.files {
-		files = append(files, f.certificate.Load())
+	for _, f := range s.files() {
+		if f.loaded() {
+			files = append(files, f.certificate.Load())
+		}
 	}
 	for _, n := range s.managed {
 		if c := n.certificate.Load(); c != nil {

@@ -32,6 +32,7 @@ type Job struct {
 	pool         *Pool
 	state        *poolState
 	start        time.Duration
+	token, key   string        // its sticky token, and what is hashed; either may be empty
 	private      bool          // its connections serve no other client
 	replay       *replayBuffer // nil unless the body streams
 	tried        []uint32
@@ -67,6 +68,8 @@ func (t Target) Do(ctx context.Context, j *Job) (a *Attempt, fault *Fault) {
 
 func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 	j.start = uptime()
+	j.readSession()
+	j.mirror()
 	b, fault := j.pickFirst(balance.Request{FlowHash: rand.Uint64(), Source: j.Client, Now: balance.Now()})
 	if fault != nil {
 		return nil, fault
@@ -118,7 +121,7 @@ func (j *Job) replace(a *Attempt) {
 	a.Close()
 }
 
-// pickFirst picks by login, then by sticky cookie, then by sticky header, then by the
+// pickFirst picks by login, then by sticky cookie, then by hash, then by the
 // pool's policy. Picking increments the backend's load.Active.
 func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
 	if b := j.pickLogin(); b != nil {
@@ -126,13 +129,16 @@ func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
 	}
 	s := j.state
 	if s.Sticky != nil {
-		if target, ok := s.targets[s.cookie(j.Request.Header)]; ok {
+		if target, ok := s.targets[j.token]; ok {
 			if s.picker.PickAt(target.index) {
 				return s.backends[target.id], nil
 			}
 		}
-		if key := s.hashKey(j.Request.Header); key != "" {
-			if id, ok := s.picker.PickByHash(xxhash.Sum64String(key), nil); ok {
+		if j.key != "" {
+			if id, spilled, ok := s.picker.PickBounded(xxhash.Sum64String(j.key), s.Sticky.MaxLoad); ok {
+				if spilled {
+					j.pool.spilled.Add(1)
+				}
 				return s.backends[id], nil
 			}
 		}
@@ -151,8 +157,8 @@ func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
 // the failing backend more than its share of first attempts.
 func (j *Job) pickAgain(avoid []uint32) *backend {
 	s, hash := j.pool.state.Load(), rand.Uint64()
-	if key := s.hashKey(j.Request.Header); key != "" {
-		hash = xxhash.Sum64String(key)
+	if j.key != "" {
+		hash = xxhash.Sum64String(j.key)
 	}
 	if id, ok := s.picker.PickByHash(hash, avoid); ok {
 		return s.backends[id]

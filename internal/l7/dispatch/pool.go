@@ -38,7 +38,8 @@ type Pool struct {
 	latency                   latencyTracker
 	active, pending, retrying breaker.Breaker
 
-	retries, hedges, hedgesWon, overBudget atomic.Uint64
+	retries, hedges, hedgesWon, overBudget, spilled atomic.Uint64
+	copies                                          mirrorCounters
 
 	mu               sync.Mutex // serialises Update and Tick, and guards lastOutlierCheck
 	lastOutlierCheck time.Time
@@ -50,6 +51,7 @@ type Settings struct {
 	name    string
 	passive *config.Passive
 	tls     *tls.Config
+	mirror  Target
 	latest  atomic.Pointer[poolState] // the pool's last state under these settings
 }
 
@@ -111,7 +113,7 @@ func (p *Pool) Update(settings *Settings, picker *balance.Picker, members []*poo
 	}
 	if previous.Settings == settings && previous.picker == picker {
 		next.targets, next.tokens = previous.targets, previous.tokens
-	} else if settings.Sticky != nil && settings.Sticky.Cookie != "" {
+	} else if settings.Sticky != nil && settings.Sticky.Secrets != nil {
 		next.indexStickyTokens()
 	}
 	p.state.Store(next)
@@ -164,12 +166,21 @@ func (p *Pool) Close() {
 
 // FillStatus adds the counters of the pool and its backends to status.
 func (p *Pool) FillStatus(status *admin.Pool) {
+	s := p.state.Load()
 	status.HTTP = &admin.HTTPPool{
 		Active: p.active.Count(), Pending: p.pending.Count(), Retries: p.retries.Load(),
 		Hedges: p.hedges.Load(), HedgesWon: p.hedgesWon.Load(), OverBudget: p.overBudget.Load(),
+		Sticky: s.Sticky.String(), Spilled: p.spilled.Load(),
+		MirrorAnswered: p.copies.answered.Load(), MirrorFailed: p.copies.failed.Load(), MirrorSkipped: p.copies.skipped.Load(),
+	}
+	if s.Mirror != nil {
+		status.HTTP.Mirror, status.HTTP.MirrorPercent = s.Mirror.Pool, s.Mirror.Share
+	}
+	if s.Sticky != nil {
+		status.HTTP.MaxLoadPercent = s.Sticky.MaxLoad
 	}
 	byAddress := map[string]*backend{}
-	for _, b := range p.state.Load().backends {
+	for _, b := range s.backends {
 		byAddress[b.member.Load().Address] = b
 	}
 	for i := range status.Backends {

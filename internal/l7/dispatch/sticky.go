@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"net/http"
+	"strings"
 
 	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/wire/httpmsg"
@@ -48,25 +49,40 @@ func (s *poolState) indexStickyTokens() {
 }
 
 // StickySession helps a traffic split keep a session in one pool. It reports whether the
-// request has a login or a valid cookie of this pool, and the value of its sticky header.
+// request has a login or a valid cookie of this pool, and the key of its session.
 func (t Target) StickySession(client *httpmsg.ConnInfo, header httpmsg.Header) (belongs bool, key string) {
 	s := t.state()
-	_, hasCookie := s.targets[s.cookie(header)]
-	return hasCookie || t.pool.loginOf(client) != nil, s.hashKey(header)
+	token, key := s.session(header)
+	_, hasCookie := s.targets[token]
+	return hasCookie || t.pool.loginOf(client) != nil, key
 }
 
-func (s *poolState) cookie(header httpmsg.Header) string {
-	if s.targets == nil {
-		return ""
+// session returns a request's sticky token, and the key to hash if that names no backend.
+func (s *poolState) session(header httpmsg.Header) (token, key string) {
+	switch {
+	case s.Sticky == nil:
+	case s.Sticky.Cookie != "":
+		token = header.Cookie(s.Sticky.Cookie)
+	case s.Sticky.AppCookie != "":
+		token, key = unmark(header.Cookie(s.Sticky.AppCookie))
+	case s.Sticky.Header != "":
+		key = header.Get(s.Sticky.Header)
 	}
-	return header.Cookie(s.Sticky.Cookie)
+	return token, key
 }
 
-func (s *poolState) hashKey(header httpmsg.Header) string {
-	if s.Sticky == nil || s.Sticky.Header == "" {
-		return ""
+// readSession notes what places the job's request, and takes fwd's tokens out of the application's cookies.
+func (j *Job) readSession() {
+	s := j.state
+	j.token, j.key = s.session(j.Request.Header)
+	if s.Sticky != nil && s.Sticky.Hash == config.HashPath {
+		j.key, _, _ = strings.Cut(j.Request.Target, "?")
+	} else if s.Sticky != nil && s.Sticky.Hash == config.HashPathAndQuery {
+		j.key = j.Request.Target
 	}
-	return header.Get(s.Sticky.Header)
+	if s.AppCookies != nil {
+		j.Request = unmarkCookies(j.Request, s.AppCookies)
+	}
 }
 
 // setStickyCookie sets the cookie for a's backend, unless the client has it already.
@@ -77,8 +93,9 @@ func (j *Job) setStickyCookie(a *Attempt) {
 	if token == "" {
 		return
 	}
-	presented := s.cookie(j.Request.Header)
-	if _, valid := s.targets[presented]; presented != token && (!valid || !a.hedge) {
+	if s.Sticky.AppCookie != "" {
+		markCookies(a.Header, s.Sticky.AppCookie, token)
+	} else if _, valid := s.targets[j.token]; j.token != token && (!valid || !a.hedge) {
 		a.Header.Add("Set-Cookie", formatSetCookie(s.Sticky, token, j.HTTPS))
 	}
 }

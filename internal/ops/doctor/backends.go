@@ -105,6 +105,11 @@ func (c *checker) httpPortsByPool() map[string][]uint16 {
 			}
 		}
 	}
+	for _, p := range c.cfg.Pools {
+		if p.HTTP != nil && p.HTTP.Mirror != nil {
+			ports[p.HTTP.Mirror.Pool] = ports[p.Name]
+		}
+	}
 	return ports
 }
 

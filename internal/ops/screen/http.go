@@ -1,6 +1,7 @@
 package screen
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 
@@ -37,6 +38,22 @@ func sumHTTP(status *admin.Status) (responses, faults map[string]uint64) {
 		}
 	}
 	return responses, faults
+}
+
+func httpPoolNotes(p *admin.HTTPPool) (notes []string) {
+	if p == nil {
+		return nil
+	}
+	if p.MaxLoadPercent > 0 {
+		notes = append(notes, fmt.Sprintf("sticks by %s up to %d%% load, %s spilled", p.Sticky, p.MaxLoadPercent, formatSI(p.Spilled)))
+	} else if p.Sticky != "" {
+		notes = append(notes, "sticks by "+p.Sticky)
+	}
+	if p.Mirror != "" {
+		notes = append(notes, fmt.Sprintf("mirrors %d%% to %s: %s answered, %s failed, %s skipped",
+			p.MirrorPercent, p.Mirror, formatSI(p.MirrorAnswered), formatSI(p.MirrorFailed), formatSI(p.MirrorSkipped)))
+	}
+	return notes
 }
 
 // withOptional inserts the REQ/S and ERRORS cells before a row's last cell, if the screen has those columns.

@@ -199,7 +199,7 @@ func poolNote(p *admin.Pool) cell {
 		notes = append(notes, fmt.Sprintf("cannot resolve %s: %s", name, p.Unresolved[name]))
 	}
 	if notes == nil {
-		notes = []string{p.Policy}
+		notes = append([]string{p.Policy}, httpPoolNotes(p.HTTP)...)
 		for _, backend := range slices.Sorted(maps.Keys(p.Edits)) {
 			if p.Edits[backend] == "removed" { // the others have rows
 				notes = append(notes, "by command: removed "+backend)
@@ -229,6 +229,9 @@ func (r *renderer) backendRow(b *admin.Backend, before admin.Backend) row {
 	}
 	if b.Edited != "" {
 		note = "by command: " + b.Edited + "; " + note
+	}
+	if b.MaxRate > 0 {
+		note = strings.TrimPrefix(fmt.Sprintf("%s; at most %d requests/s", note, b.MaxRate), "; ")
 	}
 	if b.NextHop != "" {
 		note += "; " + b.NextHop

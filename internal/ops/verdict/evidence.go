@@ -168,7 +168,7 @@ var serverFaults = map[string]string{
 	"connect_failed":   "fwd cannot connect to the backends; check their servers, ports and TLS settings",
 	"backend_failed":   "the backends break off or answer wrongly; check their logs, and the pool's protocol and tls",
 	"response_timeout": "the backends do not answer in time; check their load, or raise the timeout",
-	"backends_full":    remedies["backends_full"],
+	"backends_full":    "every backend is at its max_connections or max_requests_per_second; raise that, or add backends",
 	"no_connection":    "no connection to a backend comes free; raise the pool's http.max_connections",
 	"out_of_resources": "this host lacks descriptors or ports for connections to the backends; raise LimitNOFILE or ip_local_port_range",
 	"too_many_active":  "a breaker is open; check the backends' load, or raise the pool's http.breakers",

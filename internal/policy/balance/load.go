@@ -3,6 +3,9 @@ package balance
 import (
 	"sync"
 	"sync/atomic"
+	"time"
+
+	"example.com/fwd/internal/policy/acl"
 )
 
 const cacheLine = 64
@@ -13,6 +16,7 @@ const cacheLine = 64
 // To avoid contention on that line, each worker normally counts flows in its own
 // memory. Workers update Active directly only while the load is Watched.
 type Load struct {
+	picks acl.Bucket // for a Choice with a MaxRate
 	// Active counts flows that are not closed. Pick adds to it and the caller subtracts.
 	Active atomic.Int32
 	// Tracked counts flows that still name the backend's ID. The caller maintains it.
@@ -33,7 +37,7 @@ type Load struct {
 	workerSum        func() (active, tracked int32)
 	lastWorkerActive int32 // the part of Active that came from workerSum
 
-	_ [cacheLine - 52]byte
+	_ [cacheLine - 60]byte
 }
 
 // FailingUDPPort returns the service's port of the latest datagram among the Failures, or 0.
@@ -78,16 +82,27 @@ type member struct {
 	load   *Load
 	id     uint32
 	weight uint32
-	limit  int32 // 0: none
+	limit  int32  // 0: none
+	rate   uint32 // 0: none
 }
 
 func (m *member) full(active int32) bool {
-	return m.limit > 0 && active >= m.limit
+	return m.limit > 0 && active >= m.limit || m.rate > 0 && m.atRate()
 }
+
+// bucketRate allows a burst of one second's picks.
+func (m *member) bucketRate() acl.Rate {
+	return acl.Rate{Every: time.Second / time.Duration(m.rate), Burst: int(m.rate)}
+}
+
+func (m *member) atRate() bool { return m.load.picks.Empty(m.bucketRate(), Now()) }
 
 // admit counts one more flow unless that would pass the limit. It does not add first
 // and undo later, because another worker could then wrongly see the backend as full.
 func (m *member) admit() bool {
+	if m.rate > 0 && (m.full(m.load.Active.Load()) || !m.load.picks.Take(m.bucketRate(), Now())) {
+		return false
+	}
 	if m.limit == 0 {
 		m.load.Active.Add(1)
 		return true

@@ -30,7 +30,7 @@ type Outcome uint8
 const (
 	Picked    Outcome = iota
 	NoBackend         // there is none to choose from
-	AllFull           // each one is at its MaxConnections
+	AllFull           // each one is at its MaxConnections or MaxRate
 )
 
 // none stands for no member where an index is expected.

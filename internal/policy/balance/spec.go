@@ -18,12 +18,13 @@ type Choice struct {
 	Name           string
 	Weight         uint32 // 0: as if it were not listed
 	MaxConnections int    // 0: no limit
+	MaxRate        uint32 // picks a second; 0: no limit
 	Load           *Load  // required
 	Home           *Home  // required with an Affinity
 }
 
 func (c Choice) member() member {
-	return member{load: c.Load, id: c.ID, weight: c.Weight, limit: int32(min(max(c.MaxConnections, 0), math.MaxInt32))}
+	return member{load: c.Load, id: c.ID, weight: c.Weight, rate: c.MaxRate, limit: int32(min(max(c.MaxConnections, 0), math.MaxInt32))}
 }
 
 // Spec describes a Picker.
@@ -61,7 +62,7 @@ func NewPicker(spec Spec, previous *Picker) *Picker {
 	// A draining backend's new flow is counted under the lock that shows its client's other flow
 	// to be open. So the load is never seen at 0 in between, which would end the drain.
 	p.usesLoad = p.policy == leastConn || p.policy == twoChoices || len(p.draining) > 0 ||
-		slices.ContainsFunc(p.members, func(m member) bool { return m.limit > 0 })
+		slices.ContainsFunc(p.members, func(m member) bool { return m.limit > 0 || m.rate > 0 })
 	for _, m := range all {
 		wasWatched := m.load.watched.Swap(p.usesLoad)
 		if p.usesLoad && !wasWatched {
