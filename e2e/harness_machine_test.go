@@ -111,7 +111,8 @@ func (m *machine) try(command string) (output string, err error) {
 	fmt.Fprintf(m.keyboard, "{ %s\n} </dev/null; echo \"[exit $?]\"\n", command)
 	var ended []string
 	labtest.Eventually(m.t, func() error {
-		if ended = commandEnd.FindStringSubmatch(m.shell.Output()[before:]); ended == nil {
+		ended = commandEnd.FindStringSubmatch(m.shell.Output()[before:])
+		if ended == nil {
 			return fmt.Errorf("on %s, `%s` does not end", m.Name, command)
 		}
 		return nil
@@ -162,7 +163,9 @@ func (m *machine) startService(name string) {
 	case "fwd":
 		unit, err := os.ReadFile(filepath.Join(m.installed, "lib/systemd/system/fwd.service"))
 		labtest.Check(m.t, err)
-		setting := func(key string) string { return string(regexp.MustCompile(`(?m)^` + key + `=(.*)`).FindSubmatch(unit)[1]) }
+		setting := func(key string) string {
+			return string(regexp.MustCompile(`(?m)^` + key + `=(.*)`).FindSubmatch(unit)[1])
+		}
 		capabilities := strings.ToLower(strings.NewReplacer("CAP_", "+", " ", ",").Replace(setting("AmbientCapabilities")))
 		m.run("sudo install -d -m 700 -o fwd -g fwd /run/fwd /var/lib/fwd /var/log/fwd")
 		words = fmt.Sprintf("setpriv --pdeathsig=keep --reuid=%s --regid=%s --clear-groups --inh-caps=%s --ambient-caps=%[3]s %s",
