@@ -250,10 +250,26 @@ func TestFleetDividesRateLimits(t *testing.T) {
 	s := newSyncRig(t, site.DSR, site.IPv4, 2)
 	for _, n := range s.nodes {
 		n.config.Extra["fleet"].(site.Keys)["share_rate_limits"] = true
-		n.config.Services["udp-echo"]["rate_limits"] = site.Keys{"flows": hourly(4)}
+		n.config.Services["udp-echo"]["rate_limits"] = site.Keys{"flows": hourly(4), "bandwidth": "80kbit/s"}
+		n.config.Pools["app"] = site.Keys{"backends": s.at(s.Backends[0].Addrs, backend.HTTPPort).String()}
+		n.config.Services["proxy"] = site.Keys{"listen": "0.0.0.0:8088", "mode": "http", "pool": "app", "rate_limits": site.Keys{"bandwidth": "16kbit/s"}}
 		n.start()
 	}
 	s.awaitStatus("half of the limit", func(s admin.Status) bool { return s.Fleet.LimitShares["udp-echo/flows"] == 0.5 })
-	s.openMany("udp", 2)
+	flow := s.openMany("udp", 2)[0]
 	s.expectUnanswered(s.client, "udp", "service_flow_limit")
+
+	// The first node gets the datagrams, and the second gets requests of far less than a token.
+	stop := s.repeat(func() error {
+		_, err := flow.Conn.Write(make([]byte, 1000))
+		return err
+	}, func() error {
+		_, err := s.client.Identify(t.Context(), s.at(s.nodes[1].member.Addrs, 8088))
+		return err
+	})
+	for i, service := range []string{"udp-echo", "proxy"} {
+		s.nodes[i].awaitStatus("most of the bandwidth", func(s admin.Status) bool { return s.Fleet.LimitShares[service+"/bandwidth"] > 0.9 })
+		s.nodes[1-i].awaitStatus("the rest of it", func(s admin.Status) bool { return s.Fleet.LimitShares[service+"/bandwidth"] < 0.1 })
+	}
+	stop()
 }

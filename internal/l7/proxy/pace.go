@@ -2,11 +2,15 @@ package proxy
 
 import (
 	"context"
+	"time"
 
 	"example.com/fwd/internal/policy/acl"
 	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/wire/httpmsg"
 )
+
+// paceRecheck is how soon waiting bytes follow a new limit, or a new share of a fleet's.
+const paceRecheck = 500 * time.Millisecond
 
 // pace waits until the service's bandwidth allows so many more bytes. If it has to wait, it first
 // calls flush, unless that is nil.
@@ -15,16 +19,16 @@ func (s *Service) pace(ctx context.Context, size int, flush func() error) error 
 	if gate == nil {
 		return nil
 	}
-	wait := gate.Pace(size, acl.Now())
-	if wait == 0 {
-		return nil
-	}
-	if flush != nil {
+	turn := gate.Pace(size, acl.Now())
+	wait := gate.Wait(turn, acl.Now())
+	if wait > 0 && flush != nil {
 		_ = flush() // the next write gets the same error
 	}
-	if !concurrent.Sleep(ctx, wait, nil) {
-		gate.Pace(-size, acl.Now()) // or a client could cancel its way to the others' share
-		return ctx.Err()
+	for ; wait > 0; wait = s.Access.Bandwidth().Wait(turn, acl.Now()) {
+		if !concurrent.Sleep(ctx, min(wait, paceRecheck), nil) {
+			gate.Pace(-size, acl.Now()) // or a client could cancel its way to the others' share
+			return ctx.Err()
+		}
 	}
 	return nil
 }

@@ -53,18 +53,65 @@ func (ls *Leases) TakeBytes(g *Gate, size int, urgent bool, now time.Duration) b
 	return true
 }
 
-// Pace counts bytes of a stream, and returns how long they must wait to keep the service within its
-// bandwidth. Callers are served in the order of their calls. A negative size gives bytes back. The
-// gate must limit bandwidth.
-func (g *Gate) Pace(size int, now time.Duration) time.Duration {
+// Turn is a place in the queue of the bytes that wait for a service's bandwidth.
+type Turn struct {
+	limiter *limiter
+	paced   int64
+}
+
+// Pace queues bytes of a stream. A negative size gives bytes back. The gate must limit bandwidth.
+func (g *Gate) Pace(size int, now time.Duration) Turn {
 	m := g.bandwidth
-	rate := m.rate()
-	m.demand.Add(uint64(max(size, 0)+bandwidthToken/2) / bandwidthToken)
+	cost := m.rate().timeOf(int64(size))
+	m.total.move(func(full time.Duration) time.Duration { return max(full, now) + cost })
+	paced := m.paced.Add(int64(size))
+	if size > 0 { // small sizes add up to tokens too
+		m.demand.Add(uint64(paced/bandwidthToken - (paced-int64(size))/bandwidthToken))
+	}
+	return Turn{m, paced}
+}
+
+// Wait returns how long the bytes must still wait. That changes with the node's share, and is
+// over if the gate, which may be nil, has another limit by now.
+func (g *Gate) Wait(turn Turn, now time.Duration) time.Duration {
+	m := turn.limiter
+	if g == nil || g.bandwidth != m {
+		return 0
+	}
+	behind := m.rate().timeOf(m.paced.Load() - turn.paced)
+	return max(m.queued(now)-max(behind, 0), 0)
+}
+
+func (r Rate) timeOf(bytes int64) time.Duration {
+	return time.Duration(float64(r.Every) * float64(bytes) / bandwidthToken)
+}
+
+func (r Rate) unpacedTime() time.Duration { return time.Duration(r.Burst/2) * r.Every }
+
+// queued returns how long the last of the queued bytes must wait.
+func (m *limiter) queued(now time.Duration) time.Duration {
+	if m.paced.Load() == 0 { // a limit that drops has no queue
+		return 0
+	}
+	return max(fullAt(m.total.word.Load())-now-m.rate().unpacedTime(), 0)
+}
+
+// setShare has the bytes that are queued go at the new rate too. Otherwise a node that takes over
+// a peer's clients would serve their first bytes at the small share of an idle node.
+func (m *limiter) setShare(share Rate, now time.Duration) {
+	old, queued := m.rate(), m.queued(now)
+	m.share.Store(&share)
+	if queued > 0 {
+		change := time.Duration(float64(queued)*(float64(share.Every)/float64(old.Every)-1)) + share.unpacedTime() - old.unpacedTime()
+		m.total.move(func(full time.Duration) time.Duration { return full + change })
+	}
+}
+
+// move changes the time at which the bucket is full.
+func (b *bucket) move(to func(full time.Duration) time.Duration) {
 	for {
-		word := m.total.word.Load()
-		full := max(fullAt(word), now) + rate.Every*time.Duration(size)/bandwidthToken
-		if m.total.word.CompareAndSwap(word, int64(full)<<1) {
-			return max(full-now-time.Duration(rate.Burst/2)*rate.Every, 0)
+		if word := b.word.Load(); b.word.CompareAndSwap(word, int64(to(fullAt(word)))<<1) {
+			return
 		}
 	}
 }

@@ -56,8 +56,31 @@ func TestPacingQueuesAndTakesBackWhatWasNotSent(t *testing.T) {
 		tokens int
 		want   time.Duration
 	}{{250, 0}, {100, 100}, {100, 200}, {-100, 100}, {1, 101}} {
-		if wait := gate.Pace(step.tokens*bandwidthToken, time.Hour); wait != step.want*time.Millisecond {
+		if wait := gate.Wait(gate.Pace(step.tokens*bandwidthToken, time.Hour), time.Hour); wait != step.want*time.Millisecond {
 			t.Errorf("%+v: waits %s", step, wait)
 		}
+	}
+}
+
+func TestQueuedBytesFollowTheShareAndTheLimit(t *testing.T) {
+	p, busyPeer := limitedTo(8192e3), []Demand{{"web/bandwidth": 1000}}
+	gate := p.Gate("web")
+	p.Divide(busyPeer, time.Second)
+	var turns []Turn
+	for range 400_000 { // 100 s at the whole limit, in pieces of less than a token
+		turns = append(turns, gate.Pace(bandwidthToken/4, Now()))
+	}
+	middle := turns[len(turns)/2]
+	if wait := gate.Wait(middle, Now()); wait < 1000*time.Second {
+		t.Errorf("at an idle node's share, it waits %s", wait)
+	}
+	if demand := p.Divide(nil, time.Second)["web/bandwidth"]; math.Abs(demand/100_000-1) > 0.01 {
+		t.Errorf("the demand is %.0f tokens", demand)
+	}
+	if wait := gate.Wait(middle, Now()); wait < 30*time.Second || wait > 50*time.Second {
+		t.Errorf("at the whole limit, it waits %s", wait)
+	}
+	if wait := limitedTo(1e9).Gate("web").Wait(middle, Now()); wait != 0 {
+		t.Errorf("under another limit, it waits %s", wait)
 	}
 }

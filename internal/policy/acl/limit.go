@@ -30,7 +30,8 @@ type limiter struct {
 	_          [64]byte             // keeps the fields below, which every worker writes, on a cache line of their own
 	total      bucket
 	demand     atomic.Uint64
-	_          [48]byte
+	paced      atomic.Int64 // the bytes that have been given a Turn
+	_          [40]byte
 }
 
 // limiterCount hands out the lease slots in turn.

@@ -34,9 +34,12 @@ func (p *Policy) serviceWide(yield func(string, *limiter) bool) {
 // its demand and that of the others. It returns its demand in the time that has
 // elapsed since the last call. Only one goroutine may call it.
 func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
-	own := Demand{}
+	own, now := Demand{}, Now()
 	for name, m := range p.serviceWide {
 		own[name] = float64(m.demand.Swap(0)) / elapsed.Seconds()
+		if m.queued(now) > 0 { // it uses all of its part, however few bytes have just joined the queue
+			own[name] = max(own[name], float64(time.Second)/float64(m.rate().Every))
+		}
 		if m.share.Load() == nil {
 			own[name] = 0 // on the first call, the demand was counted over an unknown time
 		}
@@ -48,7 +51,7 @@ func (p *Policy) Divide(others []Demand, elapsed time.Duration) Demand {
 		}
 		headroom := max(float64(time.Second)/float64(m.Total.Every)-total, evenShare*total)
 		part := (own[name] + headroom/nodes) / (total + headroom)
-		m.share.Store(&Rate{Every: time.Duration(float64(m.Total.Every) / part), Burst: max(int(float64(m.Total.Burst)*part), 1)})
+		m.setShare(Rate{Every: time.Duration(float64(m.Total.Every) / part), Burst: max(int(float64(m.Total.Burst)*part), 1)}, now)
 	}
 	return own
 }
