@@ -67,6 +67,7 @@ func atOnce(t *testing.T, tests map[string]func(*testing.T)) {
 // Debian's curl has no HTTP/3. One that has is tried with that too.
 func TestCurlGetsAnEarlyAnswer(t *testing.T) {
 	labtest.RequireProgram(t, "curl")
+	const size = 1_000_000 // several flow-control windows
 	versions := []string{"--http1.1", "--http2"}
 	if features, _ := exec.Command("curl", "--version").Output(); bytes.Contains(features, []byte("HTTP3")) {
 		versions = append(versions, "--http3-only")
@@ -78,10 +79,10 @@ func TestCurlGetsAnEarlyAnswer(t *testing.T) {
 				r, got := newFixture(t), make(chan int64, 1)
 				r.serve("", r.tlsKeys()+", routes: [{match: {path: /own}, respond: {status: 403, body: 'own '}}]", answerEarly(t, got))
 				output, err := exec.CommandContext(t.Context(), "curl", "-sS", "--noproxy", "*", "-m", "20", version, "--cacert", r.ca.CertFile, "-w", "%{http_code}",
-					"--limit-rate", "300k", "--data-binary", "@"+r.WriteFile("body", strings.Repeat("x", 300_000)), "https://"+r.Address+path).CombinedOutput()
+					"--limit-rate", "1m", "--data-binary", "@"+r.WriteFile("body", strings.Repeat("x", size)), "https://"+r.Address+path).CombinedOutput()
 				expect(t, "curl's result", fmt.Sprint(string(output), err), want+"<nil>")
 				if path == "/202" {
-					expect(t, "what the backend got", <-got, 300_000)
+					expect(t, "what the backend got", <-got, size)
 				}
 			}
 		}

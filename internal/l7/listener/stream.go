@@ -55,16 +55,15 @@ func (h streamHandler) serve(from *http.Request, w *streamResponder) error {
 	if malformed != nil {
 		return h.service().Reject(h.info, from.Method, malformed, w)
 	}
-	body, _ := request.Body.(*streamBody)
 	err := h.service().Serve(from.Context(), h.info, request, w)
-	if err != nil || body == nil || body.ended.Load() || isGRPC(from.Header) {
+	if err != nil || w.body == nil || w.body.ended.Load() || isGRPC(from.Header) {
 		return err
 	}
 	if from.ProtoMajor == 2 { // net/http resets the stream of an unread body, and curl then drops the response
 		if err := w.Flush(); err != nil {
 			return err
 		}
-		discard(body, w.control.SetReadDeadline, uploadLinger, streamSilence)
+		discard(w.body, w.control.SetReadDeadline, uploadLinger, streamSilence)
 	}
 	return from.Context().Err() // an abandoned upload has cost a connection too
 }
@@ -112,7 +111,7 @@ func (h streamHandler) fromNetHTTP(from *http.Request, w *streamResponder) (*htt
 			return r, nil
 		}
 	}
-	r.Body = body
+	r.Body, w.body = body, body
 	return r, nil
 }
 
@@ -134,6 +133,7 @@ type streamBody struct {
 	request        *http.Request
 	responder      *streamResponder
 	expectContinue bool
+	read           int64
 	ended          atomic.Bool
 	mu             sync.Mutex // serialises Read, which an abandoned attempt may still be in
 }
@@ -146,7 +146,8 @@ func (b *streamBody) Read(p []byte) (int, error) {
 		b.responder.WriteInterim(http.StatusContinue, nil)
 	}
 	n, err := b.from.Read(p)
-	b.ended.Store(err != nil)
+	b.read += int64(n)
+	b.ended.Store(err != nil || b.read == b.request.ContentLength)
 	return n, err
 }
 
@@ -158,6 +159,7 @@ type streamResponder struct {
 	to           http.ResponseWriter
 	control      *http.ResponseController
 	writeTimeout time.Duration
+	body         *streamBody // the request's; nil: none
 	interimGate
 }
 
@@ -184,7 +186,9 @@ func (w *streamResponder) WriteHead(r *httpmsg.Response) {
 		// If a name is also in the header, net/http and quic-go would send that value as the trailer.
 		header["Trailer"] = slices.DeleteFunc(announced, func(name string) bool { return header.Values(name) != nil })
 	}
-	if r.Length != httpmsg.UnknownLength && r.Status != http.StatusNoContent {
+	// Once curl has the stated length it reads no more, not even the window updates that its upload needs.
+	uploading := r.WantsBody && w.body != nil && !w.body.ended.Load()
+	if r.Length != httpmsg.UnknownLength && r.Status != http.StatusNoContent && !uploading {
 		header.Set("Content-Length", strconv.FormatInt(r.Length, 10))
 	} else {
 		header["Content-Length"] = nil // or the server makes one up, even for a HEAD
