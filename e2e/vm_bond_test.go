@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"errors"
 	"os"
 	"slices"
 	"strings"
@@ -12,6 +13,7 @@ import (
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/backend"
 	"example.com/fwd/internal/lab/site"
 )
@@ -90,6 +92,57 @@ func TestCardsBondMembersFailLeaveAndRejoin(t *testing.T) {
 			r.expectTransfers()
 		})
 	}
+}
+
+// Silent connections that have no flow depend on the earlier owners, and the route depends on BFD.
+func TestCardsBondKeepsUntrackedConnectionsAndBFD(t *testing.T) {
+	r := newCardRig(t, site.DSR)
+	r.bond("802.3ad", igbCables)
+	r.trackOnChange(outlastsTheTest)
+	r.Offload, r.config.Dataplane["offload"], r.config.Extra = true, true, site.Keys{}
+	node := &site.Member{Node: r.Balancer, Fwd: r.fwd}
+	router := &fleetRig{fleetNetwork: fleetNetwork{&site.Fleet{Site: r.Site, Members: []*site.Member{node}}},
+		t: t, families: site.Families, configs: map[*site.Member]site.Config{node: r.config}}
+	bfdRouters["BIRD"](router)
+	router.bgp(node)["bfd"], router.bgp(node)["hold_time"], router.bgp(node)["withdraw_wait"] = site.Keys{"multiplier": 25}, "1h", "0s"
+	r.startWithoutPolling()
+	used := r.awaitBondMembers(2, 2)[0]
+	router.awaitRoutes(node)
+	router.awaitBFDStates(node, admin.BFDUp, admin.BFDUp)
+	r.awaitService("copy")
+	var untracked, silent []*backend.Flow
+	for _, r.family = range site.Families {
+		untracked, silent = append(untracked, r.openMany("tcp", 3)...), append(silent, r.openMany("tcp", 6)...)
+	}
+	lostRoute := router.watchRoutes()
+	setCable := func(card string, set func(*lab.Host, string) error) {
+		r.check(errors.Join(set(r.far, card+"-far"), set(r.Balancer.Host, card)))
+	}
+
+	setCable(used, (*lab.Host).SetDown)
+	r.awaitBondMembers(2, 1)
+	r.expectAlive(untracked...)
+	r.awaitInXDP(untracked[0])
+	added, err := r.AddBackend()
+	r.check(err)
+	for _, address := range added.Addrs {
+		r.command("pool", "add", string(site.DSR), address.String(), "--weight=9")
+	}
+	router.awaitBFDStates(node, admin.BFDUp, admin.BFDUp)
+	if lostRoute() {
+		t.Error("the router lost a route together with one member")
+	}
+
+	r.ip(r.Balancer.Host, "link set dev "+used+" nomaster") // which binds all sockets anew
+	left := r.awaitBondMembers(1, 1)[0]
+	router.awaitRoutes(node)
+	r.awaitService("copy")
+	setCable(left, (*lab.Host).SetDown)
+	router.awaitRoutes()
+	setCable(left, (*lab.Host).SetUp)
+	router.awaitRoutes(node)
+	r.awaitService("copy")
+	r.expectAlive(silent...)
 }
 
 // moveToVLAN has the bond carry the site's network with a tag.
