@@ -181,6 +181,8 @@ func (d *decoder) withKeys(p *Pool, b Backend, e Edit) Backend {
 			b.Unchecked = given.Unchecked
 		case "max_connections":
 			b.MaxConnections = given.MaxConnections
+		case "max_requests_per_second":
+			b.MaxRequestsPerSecond = given.MaxRequestsPerSecond
 		case "server_id":
 			b.ServerID = given.ServerID
 		}

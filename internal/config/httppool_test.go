@@ -7,6 +7,14 @@ import (
 	"testing"
 )
 
+func TestACommandSetsTheRateOfAListedBackend(t *testing.T) {
+	edited, err := mustParse(t, withHTTP("")).WithEdits([]Edit{{Pool: "app", Backend: "127.0.0.1:8081", Keys: map[string]string{"max_requests_per_second": "7"}}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	assertEqual(t, edited.Pools[0].Backends[0].MaxRequestsPerSecond, 7)
+}
+
 func TestErrorsOfMirrorsHashesRatesAndFolders(t *testing.T) {
 	mirrored := func(shadow string) string {
 		return httpFile("http: {mirror: {pool: shadow}}\n  shadow: {"+shadow+"}", "pool: app")

@@ -87,6 +87,7 @@ func TestASickMirrorCostsTheClientsNothing(t *testing.T) {
 	r.serveMirrored("", backend, "backends: ["+refusingAddress(t)+"], health: {initial_state: down}")
 	expect(t, "the answers beside a dead mirror", c.countResults(20, 4, http.MethodGet)["200 real"], 20)
 	r.awaitCopies(0, 21, 18)
+	r.expectShown("mirrors 100% to shadow: 0 answered, 21 failed, 18 skipped")
 	status := r.MustStatus()
 	expect(t, "the node's state", status.Node.State, admin.Serving)
 	expect(t, "the service's errors", status.Services[0].Errors(), 0)

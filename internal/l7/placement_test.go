@@ -3,10 +3,26 @@ package l7_test
 import (
 	"fmt"
 	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
+
+	"example.com/fwd/internal/ops/screen"
 )
+
+// expectShown looks for text in what `fwd status` prints.
+func (r *fixture) expectShown(text string) {
+	r.t.Helper()
+	out, err := os.Create(filepath.Join(r.t.TempDir(), "status"))
+	check(r.t, err)
+	defer out.Close()
+	check(r.t, screen.Viewer{Fetch: r.Status, Out: out, Interval: time.Millisecond}.Show(r.t.Context()))
+	if shown, _ := os.ReadFile(out.Name()); !strings.Contains(string(shown), text) {
+		r.t.Errorf("%q is not in the status:\n%s", text, shown)
+	}
+}
 
 func TestAnApplicationsCookieHoldsOnEveryNode(t *testing.T) {
 	t.Parallel()
@@ -80,8 +96,9 @@ func TestAHotKeySpillsOver(t *testing.T) {
 		return names
 	}
 	// busiest holds 16 requests for one key, and returns how many its own backend gets.
-	busiest := func(c client, own string) (n int) {
+	busiest := func(own string) (n int) {
 		idle()
+		c := r.client(2) // whose cancellations are seen at once
 		for range 16 {
 			response, err := c.Do(c.request(http.MethodGet, "/0", nil, "X-Key", "/0", "X-Hold", "1"))
 			check(t, err)
@@ -92,14 +109,15 @@ func TestAHotKeySpillsOver(t *testing.T) {
 	}
 	c := load("header: X-Key")
 	unbounded := places(c, "/%d")
-	expect(t, "the requests at a backend without a bound", busiest(c, unbounded[:1]), 16)
+	expect(t, "the requests at a backend without a bound", busiest(unbounded[:1]), 16)
 	for i, by := range []string{"header: X-Key", "hash: path", "hash: path_and_query"} {
 		c = load(by + ", max_load: 150%")
 		expect(t, "the idle mapping of "+by, places(c, "/%d"), unbounded)
 		expect(t, "whether the query counts for "+by, places(c, "/%d?q") != unbounded, by == "hash: path_and_query")
-		expect(t, "the requests at the key's backend", busiest(c, unbounded[:1]), 6) // 150% of 16/4
+		expect(t, "the requests at the key's backend", busiest(unbounded[:1]), 6) // 150% of 16/4
 		expect(t, "the spilled requests", r.MustStatus().Pools[0].HTTP.Spilled, uint64(10*(i+1)))
 	}
+	r.expectShown("sticks by path_and_query up to 150% load, 30 spilled")
 }
 
 func TestABackendKeepsToItsRate(t *testing.T) {
@@ -113,6 +131,7 @@ func TestABackendKeepsToItsRate(t *testing.T) {
 		total += counts["200 limited"]
 	}
 	c := r.serve("", "", limited).client(1)
+	r.expectShown("at most 5 requests/s")
 	eventually(t, "a request is refused", func() bool {
 		return c.countResults(30, 3, http.MethodGet)["503 503 Service Unavailable: backends full\n"] > 0
 	})

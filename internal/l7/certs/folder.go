@@ -77,6 +77,9 @@ func (d *folder) scan(log *zap.Logger) (removed bool) {
 		}
 		next = append(next, f)
 	}
+	if len(next) == 0 && !d.mayBeEmpty { // since the configuration was checked
+		err = errLastCertificate
+	}
 	slices.SortFunc(next, func(a, b *keyFiles) int { return strings.Compare(a.CertFile, b.CertFile) })
 	d.files.Store(&next)
 	d.unusable.Store(err)
