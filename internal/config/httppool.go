@@ -72,7 +72,10 @@ type Sticky struct {
 }
 
 // The values of Sticky.Hash.
-const HashPath, HashPathAndQuery = "path", "path_and_query"
+const (
+	HashPath         = "path"
+	HashPathAndQuery = "path_and_query"
+)
 
 // String says what the pool sticks by. It accepts nil.
 func (s *Sticky) String() string {

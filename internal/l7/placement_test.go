@@ -55,6 +55,7 @@ func TestAnApplicationsCookieHoldsOnEveryNode(t *testing.T) {
 			expect(t, "the backend and its cookies", c.get("/", "Cookie", "x=fwd~; "+cookie+"; y=2").body, home+"x=fwd~; SID="+value+"; y=2")
 		}
 	}
+	expect(t, "the form that browsers keep", cookie[:8]+cookie[32:], "SID=fwd~~4==")
 	expect(t, "what another pool gets", first.get("/plain", "Cookie", cookie).body, "aSID=4==")
 	expect(t, "the backend after a reload", start(one, secretFile(t, "b")+", "+secret).get("/", "Cookie", cookie).body, home+"SID=4==")
 
