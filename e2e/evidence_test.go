@@ -132,7 +132,7 @@ func TestAnHTTPServiceThatServesNobodyIsFailing(t *testing.T) {
 	n := newHTTPNode(t)
 	serveHTTP(t, n.host, "127.0.0.1:8092", http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusInternalServerError) }))
 	n.start(`
-pools: {closed: {backends: "127.0.0.1:8091"}, sick: {backends: "127.0.0.1:8092"}}
+pools: {closed: {backends: "127.0.0.1:8091", http: {retries: {attempts: 1}}}, sick: {backends: "127.0.0.1:8092"}}
 services:
   a: {listen: "127.0.0.1:8080", mode: http, pool: closed}
   b: {listen: "127.0.0.1:8081", mode: http, pool: sick, routes: [{match: {path: /old}, respond: {status: 503}}]}

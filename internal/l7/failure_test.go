@@ -192,6 +192,17 @@ func TestALoneBackendIsRetriedWhileItRestarts(t *testing.T) {
 	}
 }
 
+func TestAClientThatGivesUpOnALoneBackendCountsAsFailed(t *testing.T) {
+	t.Parallel()
+	r := newFixture(t).serve("http: {retries: {attempts: 10}}", "", refusingAddress(t))
+	conn := r.dial("GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+	eventually(t, "it waits for a retry", func() bool { return r.MustStatus().Pools[0].HTTP.Retries > 0 })
+	check(t, conn.SetLinger(0))
+	conn.Close()
+	eventually(t, "the fault is the backend's", func() bool { return r.faults("connect_failed") == 1 })
+	expect(t, "the 5xx", r.MustStatus().Services[0].HTTP.Responses["5xx"], 1)
+}
+
 // heavyBackend is a backend that gets a test's first attempts.
 func heavyBackend(address string) string { return `{address: "` + address + `", weight: 1000}` }
 

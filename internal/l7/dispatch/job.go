@@ -91,14 +91,19 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 			break
 		}
 		pause := backoff(j.state.Retries.Backoff, retries)
-		if next.backend == a.backend {
+		repeat, earlier := next.backend == a.backend, a.fault
+		if repeat {
 			pause += time.Duration(retries) * min(restartPause, j.state.Upstream.ConnectTimeout)
 		}
 		j.replace(a)
 		a = next
 		j.pool.retries.Add(1)
-		concurrent.Sleep(ctx, pause, nil)
-		a.send()
+		// If clients that give up during this wait counted as gone, a dead backend's service would look well.
+		if waited := concurrent.Sleep(ctx, pause, nil); repeat && !waited {
+			a.fault = earlier
+		} else {
+			a.send()
+		}
 		j.pool.retrying.Release()
 	}
 	j.Backend = a.conns.address
