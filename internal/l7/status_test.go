@@ -30,7 +30,7 @@ func TestRouteCountersFollowTheirRouteThroughAReload(t *testing.T) {
 	r.reconfigure("routes: [{match: {host: a.test}, pool: app}, " + api + "]")
 	c.get("/api?key=hunter2")
 	status := r.MustStatus()
-	expect(t, "the routes", fmt.Sprint(status.Services[0].HTTP.Routes), "[{1 host a.test [{app 1}] 0 0 0} {api prefix /api, query key [] 503 2 2} {default  [{app 1}] 0 1 0}]")
+	expect(t, "the routes", fmt.Sprint(status.Services[0].HTTP.Routes), "[{1 host a.test [{app 1}] 0 0 0 [] 0} {api prefix /api, query key [] 503 2 2 [] 0} {default  [{app 1}] 0 1 0 [] 0}]")
 	expect(t, "the backend's bytes", status.Pools[0].Backends[0].BytesIn, 4)
 }
 
