@@ -4,11 +4,14 @@ import (
 	"bufio"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"example.com/fwd/internal/lab/loopback"
 )
@@ -156,6 +159,40 @@ func TestLingeringProcessesCutClientsThatAreDeniedLater(t *testing.T) {
 	check(t, r.Apply(strings.Replace(r.config("", "deny_file: "+r.WriteFile("list", "127.0.0.12\n")), "{web:", "{renamed:", 1)))
 	awaitCut(t, streams[2]...)
 	check(t, errors.Join(streams[3][0].Flowing(), streams[3][1].Flowing()))
+}
+
+func TestALingeringProcessKeepsToTheBandwidthInForce(t *testing.T) {
+	r := newRig(t, "", "")
+	const size, burst = 600_000, 250 * time.Millisecond // at 8 Mbit/s a byte takes a microsecond
+	begin := make(chan struct{})
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+		if req.URL.Path == "/late" && http.NewResponseController(w).Flush() == nil {
+			select {
+			case <-begin:
+				_, _ = w.Write(make([]byte, size))
+			case <-req.Context().Done():
+			}
+		}
+	}))
+	t.Cleanup(func() { _ = server.Config.Close() })
+	file := func(keys string) string {
+		return fmt.Sprintf("pools: {app: {backends: %s}, late: {backends: %s}}\nservices: {web: {listen: %q, mode: http, pool: app, routes: {match: {path: /late}, pool: late}, %s}}",
+			r.a.Address, server.Listener.Addr(), r.Address, keys)
+	}
+	check(t, r.Apply(file("rate_limits: {bandwidth: 8Gbit/s}")))
+	response, err := http.Get("http://" + r.Address + "/late")
+	check(t, err)
+	defer response.Body.Close()
+	denied := r.streamTo("127.0.0.10", r.a)
+	r.Write(file("rate_limits: {bandwidth: 8Mbit/s}, deny: 127.0.0.10"))
+	r.upgrade()
+	awaitCut(t, denied) // so it has heard
+	began := time.Now()
+	close(begin)
+	got, err := io.Copy(io.Discard, response.Body)
+	if took := time.Since(began); got != size || took+burst < size*time.Microsecond*9/10 {
+		t.Errorf("%d bytes passed in %s: %v", got, took, err)
+	}
 }
 
 func TestACleanStopWaitsForTheLingeringProcesses(t *testing.T) {

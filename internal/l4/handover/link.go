@@ -24,7 +24,7 @@ type Instruction struct {
 	Access   *Access          `json:"access,omitempty"`
 }
 
-// Access is the allow and deny rules in force.
+// Access is the allow and deny rules and the bandwidths in force.
 type Access struct {
 	Rules acl.Portable `json:"rules"`
 	// Services names the service of each HTTP listener, whose rules apply to its connections.

@@ -9,7 +9,8 @@ import (
 )
 
 // Portable is a Config that can be sent to another process as JSON. It admits the same clients
-// there, but has no rate limits, and cannot name a rule's file and line.
+// there, and cannot name a rule's file and line. Of the rate limits it has only the bandwidths, which
+// bind open connections too.
 type Portable Config
 
 // portableConfig is a wire format. Lists is by number, since services may share one.
@@ -18,6 +19,7 @@ type portableConfig struct {
 	Countries map[string]packedPrefixes `json:"countries,omitempty"`
 	Global    *portableRules            `json:"global,omitempty"`
 	Services  map[string]*portableRules `json:"services,omitempty"`
+	Bandwidth map[string]Bandwidth      `json:"bandwidth,omitempty"` // by service
 }
 
 type portableRules struct {
@@ -54,7 +56,7 @@ func (p packedPrefixes) each(visit func(netip.Prefix)) error {
 
 // MarshalJSON takes time in proportion to the lists.
 func (c Portable) MarshalJSON() ([]byte, error) {
-	out := portableConfig{Countries: map[string]packedPrefixes{}, Services: map[string]*portableRules{}}
+	out := portableConfig{Countries: map[string]packedPrefixes{}, Services: map[string]*portableRules{}, Bandwidth: map[string]Bandwidth{}}
 	var seen []*List
 	number := func(lists []*List) (numbers []int) {
 		for _, list := range lists {
@@ -77,7 +79,7 @@ func (c Portable) MarshalJSON() ([]byte, error) {
 	}
 	out.Global = pack(c.Global)
 	for name, service := range c.Services {
-		out.Services[name] = pack(service.Rules)
+		out.Services[name], out.Bandwidth[name] = pack(service.Rules), service.Limits.Bandwidth
 	}
 	if c.GeoIP != nil {
 		for prefix, country := range c.GeoIP.networks.All() {
@@ -116,7 +118,7 @@ func (c *Portable) UnmarshalJSON(data []byte) (err error) {
 	}
 	*c = Portable{Global: unpack(in.Global), Services: map[string]Service{}, GeoIP: new(GeoIP)}
 	for name, rules := range in.Services {
-		c.Services[name] = Service{Rules: unpack(rules)}
+		c.Services[name] = Service{Rules: unpack(rules), Limits: Limits{Bandwidth: in.Bandwidth[name]}}
 	}
 	for code, packed := range in.Countries {
 		country, _ := ParseCountry(code) // no rule names a bad code
