@@ -75,6 +75,15 @@ func (r *renderer) capLines(n int) int {
 	return min(n, max(r.Height/12, 1))
 }
 
+// capped keeps as many of one item's lines as the screen has room for.
+func (r *renderer) capped(lines []string) []string {
+	if n := r.capLines(len(lines)); n < len(lines) {
+		lines[n-1] += fmt.Sprintf(", and %d more", len(lines)-n)
+		return lines[:n]
+	}
+	return lines
+}
+
 // labelWidth is that of the summary's first column, at its widest.
 const labelWidth = len("interface  ")
 
@@ -110,8 +119,10 @@ func (r *renderer) summary() (rows []row) {
 	if flows := s.Flows; flows.Capacity > 0 {
 		add("flows", normal, fmt.Sprintf("%d of %d (%s)", flows.Tracked, flows.Capacity, formatPercent(float64(flows.Tracked)/float64(flows.Capacity))))
 	}
-	add("untracked", normal, r.untracked()...)
-	add("bandwidth", normal, r.bandwidths()...)
+	add("untracked", normal, r.capped(r.untracked())...)
+	add("bandwidth", normal, r.capped(r.bandwidths())...)
+	add("routes", normal, r.capped(r.routes())...)
+	add("tls", normal, r.capped(r.certificates())...)
 	r.http(add)
 	r.fleet(add)
 	dropStyle := normal
@@ -135,15 +146,6 @@ func (r *renderer) untracked() (lines []string) {
 	for _, s := range r.now.Services {
 		if s.Tracking == "on_change" || s.UnsettledSlots > 0 {
 			lines = append(lines, s.Name+": "+Count(s.UnsettledSlots, "unsettled slot"))
-		}
-	}
-	return lines
-}
-
-func (r *renderer) bandwidths() (lines []string) {
-	for _, s := range r.now.Services {
-		if s.Bandwidth != "" {
-			lines = append(lines, s.Name+": "+s.Bandwidth)
 		}
 	}
 	return lines

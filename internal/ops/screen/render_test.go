@@ -119,6 +119,23 @@ func TestTheLikelyCauseIsOnTopOfASmallScreen(st *testing.T) {
 	}
 }
 
+func TestTheSettingsOfServicesAreSummarised(st *testing.T) {
+	s := sampleStatus(1, 1, 1, 1)
+	s.Services[0].HTTP = &admin.HTTPService{
+		ErrorPages: 2, Routes: []admin.HTTPRoute{{Name: "plain"}, {Name: "api", Keys: []string{"rate_limit"}, RateLimited: 3}},
+		Certificates: []admin.Certificate{{NotAfter: time.Unix(400*86400, 0)}, {}, {NotAfter: time.Unix(86400, 0)}},
+	}
+	text := strings.Join(render(s, s, Layout{}), "\n")
+	for _, want := range []string{"service0 api: rate_limit, 3 rate limited", "service0: 2 error pages served", "service0: 2 certificates, next expiry 1970-01-02"} {
+		if !strings.Contains(text, want) {
+			st.Errorf("%q is missing from\n%s", want, text)
+		}
+	}
+	if small := strings.Join(render(s, s, Layout{Height: 20}), "\n"); !strings.Contains(small, "limited, and 1 more") {
+		st.Errorf("a small screen has\n%s", small)
+	}
+}
+
 func TestFormatSI(st *testing.T) {
 	for n, want := range map[float64]string{0: "0", 0.25: "0.2", 12: "12", 99.96: "100", 999.4: "999", 999.5: "1k", 12_345: "12.3k", 1.8e19: "18E"} {
 		if got := formatSI(n); got != want {
