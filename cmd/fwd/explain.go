@@ -35,7 +35,7 @@ func printExplanation(e admin.Explanation) {
 	}
 	row("packet", "%s %s > %s", e.Protocol, e.Client, e.VIP)
 	if e.FromHost {
-		defer row("remedy", "connect from another host, or straight to a backend; only a service of mode http serves the balancer itself")
+		defer row("remedy", "connect from another host, or straight to a backend; only a service of mode http or tcp serves the balancer itself")
 	}
 	if e.Verdict == admin.Ignored && e.FromHost {
 		row("service", "%s (%s, pool %s)", e.Service, e.Mode, e.Pool)

@@ -116,6 +116,7 @@ type Traffic struct {
 }
 
 // Handshakes counts the outcomes of clients' TCP handshakes. It is nil where fwd follows none.
+// In mode tcp it counts fwd's own: a backend's attempts, and whether a service's clients got a backend.
 type Handshakes struct {
 	Completed uint64 `json:"completed"`
 	Failed    uint64 `json:"failed"`
@@ -141,6 +142,7 @@ type Service struct {
 	ServiceVerdict
 	Traffic
 	HTTP *HTTPService `json:"http,omitempty"`
+	TCP  *TCPService  `json:"tcp,omitempty"`
 }
 
 // Pool is one pool of the file, or one that left it and still has flows.

@@ -85,8 +85,8 @@ func (s *Service) PoolNames() (names []string) {
 	if s.Pool != "" {
 		names = append(names, s.Pool)
 	}
-	if s.HTTP != nil {
-		for _, route := range s.HTTP.Routes {
+	if p := s.Proxy(); p != nil {
+		for _, route := range p.Routes {
 			for _, pool := range route.Pools {
 				names = append(names, pool.Name)
 			}
@@ -106,7 +106,7 @@ func (p *Pool) ServingCount() (n int) {
 	return n
 }
 
-// ComputeShares sets each backend's Share. Except in the tunnel modes and http, a listener
+// ComputeShares sets each backend's Share. Except in the tunnel and proxy modes, a listener
 // uses only the backends of its own address family, so each family adds up to 1.
 func (s *Status) ComputeShares() {
 	byFamily := map[string]bool{}

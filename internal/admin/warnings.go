@@ -142,10 +142,10 @@ func suspects(pools []*Pool, warning string, now time.Time) (sentences []string)
 // certificateWarnings leaves those that have ended, or await ACME, to the verdict.
 func (s *Status) certificateWarnings() (warnings []Warning) {
 	for _, service := range s.Services {
-		if service.HTTP == nil {
+		if service.Proxy() == nil {
 			continue
 		}
-		for _, c := range service.HTTP.Certificates {
+		for _, c := range service.Proxy().Certificates {
 			if c.NotAfter.After(s.At) && c.NotAfter.Sub(s.At) < certificateWarning {
 				warnings = append(warnings, Warning{Reason: Weakness("certificate_expiring", "service %s: the certificate for %s expires at %s; renew it",
 					service.Name, strings.Join(c.Names, ", "), c.NotAfter.UTC().Format("2006-01-02 15:04 MST"))})

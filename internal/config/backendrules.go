@@ -14,7 +14,7 @@ type backendRules struct {
 	scope          addrScope
 	own            map[netip.Addr]string // the balancer's own addresses, each with its role
 	usage          *poolUsage
-	httpServices   []*Service
+	proxyServices  []*Service
 	quicService    string // one that routes by connection ID
 	serverIDLength int
 }
@@ -42,7 +42,10 @@ func (p *Pool) Refusal(b Backend) string {
 	if b.MaxRequestsPerSecond > 0 && slices.ContainsFunc(r.usage.ports, func(p usedPorts) bool { return p.packets }) {
 		return fmt.Sprintf("backend %s has max_requests_per_second, but a packet service uses its pool and sees no requests; remove the key, or give that service a pool of its own", quote(b.Name))
 	}
-	for _, s := range r.httpServices {
+	for _, s := range r.proxyServices {
+		if b.MaxRequestsPerSecond > 0 && s.Mode == ModeTCP {
+			return fmt.Sprintf("backend %s has max_requests_per_second, but service %s of mode tcp uses its pool and sees no requests; remove the key, or give that service a pool of its own", quote(b.Name), quote(s.Name))
+		}
 		if slices.ContainsFunc(s.Listen, b.isAt) {
 			return fmt.Sprintf("backend %s is where service %s listens, so requests would go round for ever; give the backend's own address and port", quote(b.Name), quote(s.Name))
 		}
@@ -58,12 +61,12 @@ func (p *Pool) KeepsFamily(is4 bool) bool {
 	return is4 && p.rules.usage.ownFamily[ipv4] || !is4 && p.rules.usage.ownFamily[ipv6]
 }
 
-// HTTPPort returns a port on which an http service sends to the pool's backends that have none, or 0.
-func (p *Pool) HTTPPort() uint16 {
-	if p.rules == nil || len(p.rules.httpServices) == 0 {
+// ProxyPort returns a port on which a proxy service sends to the pool's backends that have none, or 0.
+func (p *Pool) ProxyPort() uint16 {
+	if p.rules == nil || len(p.rules.proxyServices) == 0 {
 		return 0
 	}
-	return p.rules.httpServices[0].Listen[0].FirstPort
+	return p.rules.proxyServices[0].Listen[0].FirstPort
 }
 
 func (b Backend) isAt(l Listen) bool {

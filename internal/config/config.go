@@ -24,7 +24,7 @@ type Config struct {
 }
 
 var topKeys = slices.Concat(keyList{
-	{Name: "dataplane", Type: mappingOf(dataplaneKeys), Help: "Interfaces, workers and the flow table. Not needed if every mode is http."},
+	{Name: "dataplane", Type: mappingOf(dataplaneKeys), Help: "Interfaces, workers and the flow table. Not needed if every mode is http or tcp."},
 	{Name: "pools", Type: entriesOf(mappingOf(poolKeys).definedAs("pool")), Help: "Pools by name."},
 	{Name: "services", Type: entriesOf(serviceType), Help: "Services by name."},
 	{Name: "admin", Type: mappingOf(adminKeys), Help: "Where a running instance takes commands."},
@@ -41,12 +41,12 @@ var fileKey = Key{
 	Help: "The configuration of fwd: a whole file, a node's own with etcd, or one for fwd push. fwd check also finds what depends on several keys.",
 }
 
-// HasDataplane reports whether the file has a dataplane. One with only http services needs none.
+// HasDataplane reports whether the file has a dataplane. One with only proxy services needs none.
 func (cfg *Config) HasDataplane() bool { return len(cfg.Dataplane.Interfaces) > 0 }
 
-// PacketTier returns a copy of cfg without its http services.
+// PacketTier returns a copy of cfg without its proxy services.
 func (cfg *Config) PacketTier() *Config {
 	packets := *cfg
-	packets.Services = slices.DeleteFunc(slices.Clone(cfg.Services), func(s Service) bool { return s.HTTP != nil })
+	packets.Services = slices.DeleteFunc(slices.Clone(cfg.Services), func(s Service) bool { return s.Proxy != nil })
 	return &packets
 }

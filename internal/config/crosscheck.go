@@ -19,8 +19,8 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 		byName[p.Name] = p
 	}
 	d.checkListenerOverlap(services)
-	d.checkHTTPServices(slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.HTTP == nil }), byName)
-	services = slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.HTTP != nil })
+	d.checkProxyServices(slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.Proxy == nil }), byName)
+	services = slices.DeleteFunc(slices.Clone(services), func(s *draftService) bool { return s.Proxy != nil })
 	for _, s := range services {
 		for _, l := range s.Listen {
 			if s.Mode != "" { // with a wrong mode it may be an http service, whose backends can be on its own address
@@ -36,7 +36,7 @@ func (d *decoder) crossCheck(snat []netip.Addr, pools []*draftPool, services []*
 		d.checkHealth(p)
 		p.Tunnels = p.usage.tunnelUse()
 	}
-	d.checkHTTPPools(pools)
+	d.checkProxyPools(pools)
 	d.checkSNATPairs(pools, snatCount)
 	d.checkQUIC(services, byName)
 }
@@ -53,7 +53,7 @@ func (d *decoder) checkListenerOverlap(services []*draftService) {
 			if s.Protocol != "" {
 				all = append(all, listener{l, s, s.listenLines[i]})
 			}
-			if s.HTTP != nil && s.HTTP.HTTP3 != nil {
+			if s.Proxy != nil && s.Proxy.HTTP3 != nil {
 				all = append(all, listener{l, &draftService{Service: Service{Name: s.Name, Protocol: UDP}}, s.listenLines[i]})
 			}
 		}
@@ -85,7 +85,7 @@ func (d *decoder) findPool(s *draftService, ref poolRef, pools map[string]*draft
 		return p
 	}
 	d.servicesIncomplete = true
-	if ref.name == "" || len(pools) == 0 && !d.httpOnly || d.overLimit() {
+	if ref.name == "" || len(pools) == 0 && !d.proxyOnly || d.overLimit() {
 		return nil
 	}
 	if guess := closestMatch(ref.name, slices.Sorted(maps.Keys(pools))); guess != "" {

@@ -24,8 +24,8 @@ type decoder struct {
 	snatUnknown        bool
 	servicesIncomplete bool
 	// These come from a look ahead at the services' modes; see packetPools.
-	packetPools       map[string]bool
-	httpOnly, anyHTTP bool
+	packetPools         map[string]bool
+	proxyOnly, anyProxy bool
 }
 
 const cutOffHint = ", and check that the file is not cut off"
@@ -45,7 +45,7 @@ func (d *decoder) config(top section) *Config {
 		return cfg
 	}
 	complete := d.sharedSettings(top, cfg)
-	if complete && !d.httpOnly {
+	if complete && !d.proxyOnly {
 		top.requireHere("dataplane", "add dataplane: {interfaces: [eth0]} with your interface"+cutOffHint)
 	}
 	return cfg
@@ -56,9 +56,9 @@ func (d *decoder) config(top section) *Config {
 func (d *decoder) sharedSettings(top section, cfg *Config) (complete bool) {
 	poolFields := namedFields(top.get("pools"), "pool")
 	serviceFields := namedFields(top.get("services"), "service")
-	d.packetPools, d.httpOnly, d.anyHTTP = packetPools(serviceFields)
+	d.packetPools, d.proxyOnly, d.anyProxy = packetPools(serviceFields)
 	// An http service needs no pool if it only redirects or responds.
-	if !d.httpOnly {
+	if !d.proxyOnly {
 		top.requireHere("pools", "add a pool of backends"+cutOffHint)
 	}
 	top.requireHere("services", "add a service"+cutOffHint)

@@ -190,6 +190,17 @@ func (s section) forbid(context string, keys ...string) {
 	}
 }
 
+// without forbids the keys, and returns the section as if the file did not have them, so that they cause no further errors.
+func (s section) without(context string, keys ...string) section {
+	s.forbid(context, keys...)
+	if s.isSet() {
+		rest := *s.node
+		rest.entries = slices.DeleteFunc(slices.Clone(rest.entries), func(e entry) bool { return slices.Contains(keys, e.key) })
+		s.node = &rest
+	}
+	return s
+}
+
 // atMostOne returns whichever of the keys is set, or the zero field.
 func (s section) atMostOne(keys ...string) (chosen field) {
 	for _, key := range keys {

@@ -40,10 +40,10 @@ func assertInvariants(t *testing.T, data []byte) {
 
 func hasDestination(s *Service, pools map[string]Pool) bool {
 	complete := func(name string) bool { return len(pools[name].Backends) > 0 && pools[name].Policy != "" }
-	if s.HTTP == nil {
+	if s.Proxy == nil {
 		return complete(s.Pool)
 	}
-	for _, r := range s.HTTP.Routes {
+	for _, r := range s.Proxy.Routes {
 		if r.Pools == nil && r.Redirect == nil && r.Respond == nil {
 			return false
 		}
@@ -53,7 +53,7 @@ func hasDestination(s *Service, pools map[string]Pool) bool {
 			}
 		}
 	}
-	return len(s.HTTP.Routes) > 0
+	return len(s.Proxy.Routes) > 0
 }
 
 func FuzzParse(f *testing.F) {

@@ -1,6 +1,9 @@
 package config
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+)
 
 func (d *decoder) checkHealth(p *draftPool) {
 	used := p.usage.used()
@@ -10,7 +13,7 @@ func (d *decoder) checkHealth(p *draftPool) {
 		h.Unchecked = p.uncheckedPorts()
 	}
 	if h := p.Health; h != nil && h.TLS {
-		h.PoolTLS = p.http.Upstream.TLS
+		h.PoolTLS = cmp.Or(p.http.Upstream.TLS, p.tcp.TLS)
 	}
 	if d.servicesIncomplete {
 		return

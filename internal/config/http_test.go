@@ -21,7 +21,7 @@ func withKey(key string) string { return httpFile("", key+"\n    pool: app") }
 
 func TestHTTPNeedsNoDataplane(t *testing.T) {
 	cfg := mustParse(t, httpFile("health: {}", "pool: app"))
-	h, pool := cfg.Services[0].HTTP, cfg.Pools[0]
+	h, pool := cfg.Services[0].Proxy, cfg.Pools[0]
 	assertEqual(t, h.Routes, []Route{{Name: defaultRoute, Pools: []WeightedPool{{"app", 1}}, ResponseTimeout: time.Minute}})
 	assertEqual(t, pool.Policy, balance.PolicyRoundRobin)
 	assertEqual(t, pool.Health.ServicePort, 80)

@@ -8,27 +8,27 @@ import (
 )
 
 // packetPools looks ahead at the services, and returns the names of the pools that
-// packet services use. httpOnly is set if there are services and all have mode http. A
-// missing or misspelt mode counts as http, so that it causes no further errors.
-func packetPools(services []namedField) (pools map[string]bool, httpOnly, anyHTTP bool) {
-	pools, httpOnly = map[string]bool{}, len(services) > 0
+// packet services use. proxyOnly is set if there are services and all are proxies. A
+// missing or misspelt mode counts as one, so that it causes no further errors.
+func packetPools(services []namedField) (pools map[string]bool, proxyOnly, anyProxy bool) {
+	pools, proxyOnly = map[string]bool{}, len(services) > 0
 	for _, f := range services {
 		if !slices.Contains(packetModes, modeOf(f.field)) {
-			anyHTTP = true
+			anyProxy = true
 			continue
 		}
-		httpOnly = false
+		proxyOnly = false
 		if pool := f.get("pool"); pool.is(kindScalar) {
 			name, _ := pool.scalar("the name of a pool")
 			pools[name] = true
 		}
 	}
-	return pools, httpOnly, anyHTTP
+	return pools, proxyOnly, anyProxy
 }
 
-// checkHTTPServices checks the listeners and pools of http services, and notes their
+// checkProxyServices checks the listeners and pools of proxy services, and notes their
 // use of each pool.
-func (d *decoder) checkHTTPServices(services []*draftService, pools map[string]*draftPool) {
+func (d *decoder) checkProxyServices(services []*draftService, pools map[string]*draftPool) {
 	taken := map[netip.AddrPort]*draftService{}
 	for _, s := range services {
 		for _, l := range s.Listen {
@@ -44,19 +44,23 @@ func (d *decoder) checkHTTPServices(services []*draftService, pools map[string]*
 				continue
 			}
 			used[p] = true
-			p.useForHTTP(&s.Service)
+			p.useForProxy(&s.Service)
 		}
 	}
 }
 
-func (p *draftPool) useForHTTP(s *Service) {
-	p.HTTP = p.http
+func (p *draftPool) useForProxy(s *Service) {
+	if s.Mode == ModeTCP {
+		p.TCP = p.tcp
+	} else {
+		p.HTTP = p.http
+	}
 	// Like a tunnel, a request can go to a backend of either family.
 	p.usage.tunnels, p.usage.seesReplies = true, true
 	for _, l := range s.Listen {
 		p.usage.addListener(l)
 	}
-	p.rules.httpServices = append(p.rules.httpServices, s)
+	p.rules.proxyServices = append(p.rules.proxyServices, s)
 }
 
 func wildcard(of netip.Addr) netip.Addr {
@@ -75,9 +79,9 @@ func (d *decoder) checkWildcards(s *draftService, taken map[netip.AddrPort]*draf
 	}
 }
 
-// checkHTTPPools makes the checks, and sets the default policy, that depend on whether
-// http services use a pool.
-func (d *decoder) checkHTTPPools(pools []*draftPool) {
+// checkProxyPools makes the checks, and sets the default policy, that depend on whether
+// proxy services use a pool.
+func (d *decoder) checkProxyPools(pools []*draftPool) {
 	cookies := map[string]*draftPool{}
 	var appCookies []string
 	for _, p := range pools {
@@ -87,19 +91,20 @@ func (d *decoder) checkHTTPPools(pools []*draftPool) {
 	}
 	for _, p := range pools {
 		p.http.AppCookies = appCookies
-		if p.HTTP == nil {
-			if !d.servicesIncomplete && p.usage.used() {
-				p.section.forbid("in a pool that no http service uses", "http")
-			}
-			continue
+		known := !d.servicesIncomplete && p.usage.used()
+		if known && p.HTTP == nil {
+			p.section.forbid("in a pool that no http service uses", "http")
 		}
-		if sticky := p.HTTP.Sticky; sticky != nil && sticky.Cookie != "" {
+		if known && p.TCP == nil {
+			p.section.forbid("in a pool that no service of mode tcp uses", "tcp")
+		}
+		if sticky := p.http.Sticky; p.HTTP != nil && sticky != nil && sticky.Cookie != "" {
 			if other := cookies[sticky.Cookie]; other != nil {
 				d.addf(p.section.get("http").line, "pool %s has a cookie named %s too, and each would overwrite the other's; give each its own", quote(other.Name), quote(sticky.Cookie))
 			}
 			cookies[sticky.Cookie] = p
 		}
-		if d.packetPools[p.Name] {
+		if d.packetPools[p.Name] || !p.Proxied() {
 			continue
 		}
 		// A request has no flow to hash, so maglev would only be a random choice.
@@ -107,7 +112,7 @@ func (d *decoder) checkHTTPPools(pools []*draftPool) {
 			p.Policy = balance.PolicyRoundRobin
 		}
 		if p.Health != nil && p.Health.Type == HealthPath {
-			d.addf(p.healthSection.line, "a path check probes the packet path, but only http services use pool %s; choose another type", quote(p.Name))
+			d.addf(p.healthSection.line, "a path check probes the packet path, but no packet service uses pool %s; choose another type", quote(p.Name))
 		}
 	}
 }

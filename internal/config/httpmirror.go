@@ -64,8 +64,10 @@ func (d *decoder) checkMirrors(pools []*draftPool, byName map[string]*draftPool)
 	}
 	for to, from := range sources {
 		for _, p := range from {
-			for _, s := range p.rules.httpServices {
-				to.useForHTTP(s)
+			for _, s := range p.rules.proxyServices {
+				if s.Mode == ModeHTTP {
+					to.useForProxy(s)
+				}
 			}
 		}
 	}

@@ -166,7 +166,7 @@ var headerChangeKeys = keyList{
 }
 
 func (d *decoder) readRoutes(service *draftService, s section) {
-	h, items := service.HTTP, s.get("routes").nonEmptyList("route")
+	h, items := service.Proxy, s.get("routes").nonEmptyList("route")
 	if len(items) > maxRoutes {
 		d.addf(items[maxRoutes].line, "there are %d routes; the limit is %d, so remove some", len(items), maxRoutes)
 		return
@@ -174,11 +174,15 @@ func (d *decoder) readRoutes(service *draftService, s section) {
 	h.ErrorPages = d.errorPages(s.get("error_pages"))
 	defaults := Route{ResponseTimeout: h.Timeouts.Response}
 	defaults.readInherited(s)
+	read := d.route
+	if service.Mode == ModeTCP {
+		read = d.tcpRoute
+	}
 	catchAll := 0 // the line of a route that matches every request
 	for i, item := range items {
 		before := d.errorCount
 		item.key = "route " + strconv.Itoa(i+1)
-		r := d.route(service, item.section(), defaults)
+		r := read(service, item.section(), defaults)
 		r.Name = cmp.Or(r.Name, strconv.Itoa(i+1))
 		if catchAll != 0 {
 			d.addf(item.line, "%s is never reached, since the one on line %d matches every request; move that to the end", item.key, catchAll)
@@ -227,10 +231,8 @@ func (d *decoder) route(service *draftService, s section, r Route) Route {
 	r.Match, r.ResponseHeaders = d.match(s.get("match").section()), headerChanges(s.get("response_headers"))
 	r.Name, _ = s.get("name").scalar("a name for the access log")
 	switch action := s.exactlyOne(routeActions...); action.key {
-	case "pool":
-		r.Pools = []WeightedPool{{service.readPoolRef(action), 1}}
-	case "split":
-		r.Pools = service.split(action)
+	case "pool", "split":
+		r.Pools = service.routePools(action)
 	case "redirect":
 		r.Redirect = redirect(action.section())
 		if !strings.Contains(r.Redirect.To, "{path}") {
@@ -251,7 +253,7 @@ func (d *decoder) route(service *draftService, s section, r Route) Route {
 	}
 	r.RewritePath = pathRewrite(s.get("rewrite_path"), r.Match.Pattern)
 	r.ErrorPages, r.RateLimits = d.errorPages(s.get("error_pages")), d.routeLimits(s.get("rate_limit"))
-	if r.InterceptErrors && r.ErrorPages == nil && service.HTTP.ErrorPages == nil {
+	if r.InterceptErrors && r.ErrorPages == nil && service.Proxy.ErrorPages == nil {
 		s.forbid("without error_pages", "intercept_errors")
 	}
 	r.RewritePrefix, r.RewriteHost = routePath(s.get("rewrite_prefix")), hostHeader(s.get("rewrite_host"))
@@ -260,7 +262,11 @@ func (d *decoder) route(service *draftService, s section, r Route) Route {
 	return r
 }
 
-func (service *draftService) split(f field) (shares []WeightedPool) {
+// routePools reads a route's pool or split.
+func (service *draftService) routePools(f field) (shares []WeightedPool) {
+	if f.key == "pool" {
+		return []WeightedPool{{service.readPoolRef(f), 1}}
+	}
 	for _, pair := range f.pairs("pools and their weights, as in {stable: 95, canary: 5}") {
 		service.poolRefs = append(service.poolRefs, poolRef{pair.key, pair.line})
 		shares = append(shares, WeightedPool{pair.key, pair.integerOr(1)})

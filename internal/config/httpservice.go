@@ -13,8 +13,20 @@ const maxHTTPCount = 10_000_000 // of connections or requests
 // ModeHTTP terminates connections and chooses a backend for each request.
 const ModeHTTP Mode = "http"
 
-// HTTPService is what a service of mode http has beyond the others.
-type HTTPService struct {
+// ModeTCP terminates connections, chooses a backend for each, and passes their bytes on.
+const ModeTCP Mode = "tcp"
+
+// aService names a service of a proxy mode in an error.
+func (m Mode) aService() string {
+	if m == ModeHTTP {
+		return "an http service"
+	}
+	return "a service of mode " + string(m)
+}
+
+// ProxyService is what a service of mode http or tcp has beyond the others. Mode tcp leaves
+// what concerns requests at its defaults.
+type ProxyService struct {
 	TLS             *ServerTLS     // nil: cleartext
 	HTTP3           *HTTP3         // nil: off
 	ProxyFrom       []netip.Prefix `diff:"accept_proxy_protocol"`
@@ -54,21 +66,25 @@ type RequestLimit struct {
 	MaxSources int      `diff:"-"`
 }
 
+// proxyServiceKeys are valid in the modes http and tcp.
+var proxyServiceKeys = keyList{
+	{Name: "routes", Type: listOf(mappingOf(routeKeys).definedAs("route")), Help: "http, tcp: the first route that matches takes the request or connection."},
+	{Name: "tls", Type: mappingOf(serverTLSKeys), Help: "http, tcp: terminate TLS."},
+	{Name: "accept_proxy_protocol", Type: listOf(textType), Help: "http, tcp: networks whose connections must begin with a PROXY header."},
+	{Name: "timeouts", Type: mappingOf(httpTimeoutKeys), Help: "http, tcp: how long a client or backend may take."},
+	{Name: "max_connections", Type: integerType(1, maxHTTPCount), Default: 50_000, Help: "http, tcp: further connections are closed at once."},
+	{Name: "access_log", Type: textType, Help: "http, tcp: stdout, or a file."},
+}
+
 // httpServiceKeys are valid only in a service of mode http.
 var httpServiceKeys = slices.Concat(keyList{
-	{Name: "routes", Type: listOf(mappingOf(routeKeys).definedAs("route")), Help: "http: the first route that matches takes the request."},
-	{Name: "tls", Type: mappingOf(serverTLSKeys), Help: "http: terminate TLS."},
 	{Name: "http3", Type: boolOrMappingOf(http3Keys), Default: false, Help: "http: also serve QUIC. true, or the layout of connection IDs for packet nodes."},
-	{Name: "accept_proxy_protocol", Type: listOf(textType), Help: "http: networks whose connections must begin with a PROXY header."},
 	{Name: "trusted_proxies", Type: listOf(textType), Help: "http: networks whose forwarding fields are believed."},
 	{Name: "request_headers", Type: headerChangesType, Help: "Changes to a request's fields."},
 	{Name: "response_headers", Type: headerChangesType, Help: "Changes to a response's fields."},
-	{Name: "timeouts", Type: mappingOf(httpTimeoutKeys), Help: "http: the waits of a request."},
 	{Name: "max_header_size", Type: sizeType(1<<10, 1<<20), Default: "64KiB", Help: "http: of a request's head."},
 	{Name: "max_body_size", Type: sizeType(0, 1<<50), Default: 0, Help: "http: of a request's body. 0 is no limit."},
-	{Name: "max_connections", Type: integerType(1, maxHTTPCount), Default: 50_000, Help: "http: further connections are closed at once."},
 	{Name: "max_streams", Type: integerType(1, 10_000), Default: 128, Help: "http: requests at once on one HTTP/2 or HTTP/3 connection."},
-	{Name: "access_log", Type: textType, Help: "http: stdout, or a file."},
 }, inheritedKeys)
 
 var httpTimeoutKeys = keyList{
@@ -84,16 +100,22 @@ type poolRef struct {
 	line int
 }
 
-func (d *decoder) httpService(f namedField, s section) *draftService {
-	s.forbid("on an http service", "gue_port", "max_mss", "syn_proxy", "quic", "tracking")
-	if key := s.get("proxy_protocol"); key.isSet() {
+func (d *decoder) proxyService(f namedField, s section, mode Mode) *draftService {
+	s.forbid("on "+mode.aService(), "gue_port", "max_mss", "syn_proxy", "quic", "tracking")
+	idle, udpRemedy := 75*time.Second, "remove it, and add http3: true for HTTP over QUIC"
+	if mode == ModeTCP {
+		idle, udpRemedy = time.Hour, "remove it, or choose a packet mode such as fullnat"
+		s = forbidHTTPKeys(s)
+	} else if key := s.get("proxy_protocol"); key.isSet() {
 		d.addf(key.line, "proxy_protocol sends a header, which an http service does not; to read one, list its senders under accept_proxy_protocol")
+	} else {
+		section{field: s.get("tls")}.forbid("in mode http, which offers its own protocols", "alpn")
 	}
 	if protocol := s.get("protocol"); Protocol(protocol.choice()) == UDP {
-		protocol.invalid("does not suit an http service", "remove it, and add http3: true for HTTP over QUIC")
+		protocol.invalid("does not suit "+mode.aService(), udpRemedy)
 	}
 	timeouts := s.get("timeouts").section()
-	h := &HTTPService{
+	h := &ProxyService{
 		TLS:             d.serverTLS(s.get("tls")),
 		HTTP3:           d.http3(s.get("http3")),
 		ProxyFrom:       s.get("accept_proxy_protocol").networks(),
@@ -118,10 +140,13 @@ func (d *decoder) httpService(f namedField, s section) *draftService {
 		d.addf(s.get("http3").line, "http3 needs a certificate; add tls to this service")
 	}
 	service := &draftService{Service: Service{
-		Name: f.name, At: d.at(f.line), Protocol: TCP, Mode: ModeHTTP, HTTP: h,
-		IdleTimeout: s.get("idle_timeout").durationOr(75 * time.Second),
+		Name: f.name, At: d.at(f.line), Protocol: TCP, Mode: mode, Proxy: h,
+		IdleTimeout: s.get("idle_timeout").durationOr(idle), ProxyProtocol: mode == ModeTCP && s.get("proxy_protocol").boolean(),
 	}}
 	d.readRoutes(service, s)
+	if mode == ModeTCP && h.TLS == nil && h.ProxyFrom == nil && !h.RoutesByName() {
+		timeouts.forbid("without tls, accept_proxy_protocol or a route that matches a host", "header")
+	}
 	service.readListeners(s)
 	return service
 }

@@ -15,11 +15,12 @@ import (
 // ServerTLS is how a service terminates TLS.
 type ServerTLS struct {
 	Certificates       []KeyPair
-	CertificatesDir    string // empty: none
-	ACME               *ACME  // nil: none
-	MinVersion         uint16 `diff:",hide"`
-	ClientCA           []byte `diff:"client_ca_file"` // PEM; empty: clients are not asked for certificates
-	ClientCertOptional bool   `diff:"client_auth,hide"`
+	CertificatesDir    string   // empty: none
+	ACME               *ACME    // nil: none
+	MinVersion         uint16   `diff:",hide"`
+	ClientCA           []byte   `diff:"client_ca_file"` // PEM; empty: clients are not asked for certificates
+	ALPN               []string // mode tcp: the protocols to offer
+	ClientCertOptional bool     `diff:"client_auth,hide"`
 }
 
 // KeyPair names the PEM files of a certificate chain and its key.
@@ -71,6 +72,7 @@ var serverTLSKeys = keyList{
 	{Name: "min_version", Type: enumType("1.2", "1.3"), Default: "1.2", Help: "The oldest TLS to accept."},
 	{Name: "client_ca_file", Type: textType, Help: "Ask clients for a certificate from these authorities."},
 	{Name: "client_auth", Type: enumType("required", "optional"), Default: "required", Help: "Whether a client must show one."},
+	{Name: "alpn", Type: listOf(textType), Help: "Mode tcp: the protocols to agree on with a client, the preferred one first."},
 }
 
 var keyPairKeys = keyList{
@@ -121,7 +123,7 @@ func (d *decoder) serverTLS(f field) *ServerTLS {
 		return nil
 	}
 	s := f.section()
-	t := &ServerTLS{ACME: d.acme(s.get("acme")), MinVersion: tls.VersionTLS12, ClientCA: d.caFile(s.get("client_ca_file"))}
+	t := &ServerTLS{ACME: d.acme(s.get("acme")), MinVersion: tls.VersionTLS12, ALPN: alpn(s.get("alpn")), ClientCA: d.caFile(s.get("client_ca_file"))}
 	t.CertificatesDir = d.certificatesDir(s.get("certificates_dir"), t.ACME != nil || s.get("certificates").isSet())
 	if t.ACME == nil && !s.get("certificates_dir").isSet() {
 		s.requireHere("certificates", "add certificates: [{cert_file: PATH, key_file: PATH}], certificates_dir or acme")

@@ -64,6 +64,10 @@ func (l keyList) names() []string {
 	return names
 }
 
+func (l keyList) namesBut(others ...string) []string {
+	return slices.DeleteFunc(l.names(), func(name string) bool { return slices.Contains(others, name) })
+}
+
 // namedSection is a mapping with the name that errors call it by.
 type namedSection struct {
 	name string
@@ -91,7 +95,7 @@ var packetSections = []namedSection{
 }
 
 var httpSections = []namedSection{
-	{"an http service", httpServiceKeys},
+	{"an http service", slices.Concat(proxyServiceKeys, httpServiceKeys)},
 	{"an http service's timeouts", httpTimeoutKeys},
 	{"an http service's tls", serverTLSKeys},
 	{"an entry of certificates", keyPairKeys},
@@ -112,6 +116,7 @@ var httpSections = []namedSection{
 	{"a pool's http.sticky", stickyKeys},
 	{"a pool's http.mirror", mirrorKeys},
 	{"a pool's http.success_rate", successRateKeys},
+	{"a pool's tcp", tcpPoolKeys},
 }
 
 var etcdSections = []namedSection{{"etcd", etcdKeys}}

@@ -33,6 +33,7 @@ type Pool struct {
 	Failback        bool
 	Tunnels         *TunnelUse `diff:"-"` // nil: no tunnel leads to the pool
 	HTTP            *HTTPPool  // nil: no http service uses the pool
+	TCP             *TCPPool   // nil: no service of mode tcp does
 	// Edits are the commands that Backends reflects, and those on single addresses of its names.
 	Edits []Edit `diff:"-"`
 
@@ -40,7 +41,10 @@ type Pool struct {
 	rules  *backendRules
 }
 
-// TunnelUse is set on a pool that tunnel or http services use. They choose among all
+// Proxied reports whether a service of mode http or tcp uses the pool.
+func (p *Pool) Proxied() bool { return p.HTTP != nil || p.TCP != nil }
+
+// TunnelUse is set on a pool that tunnel or proxy services use. They choose among all
 // its backends. WithIPv4 and WithIPv6 say whether other listeners use the pool too,
 // which choose only among the backends of their own family.
 type TunnelUse struct {
@@ -60,7 +64,7 @@ var policyType = enumType(balance.PolicyMaglev, balance.PolicySourceHash, balanc
 var poolKeys = keyList{
 	{Name: "backends", Type: listOf(mappingOf(backendKeys).definedAs("backend")), Help: "At least one backend.",
 		Required: "list at least one address"},
-	{Name: "policy", Type: policyType, Help: "How a backend is chosen. The default is maglev, or round_robin in a pool for http alone."},
+	{Name: "policy", Type: policyType, Help: "How a backend is chosen. The default is maglev, or round_robin in a pool for the modes http and tcp alone."},
 	{Name: "table_size", Type: integerType(2, maxTableSize), Help: "Slots in the Maglev table: a prime. The default follows from the number of backends."},
 	{Name: "drain_timeout", Type: durationType(0, MaxTimeout), Default: "5m", Help: "How long the flows of a drained or removed backend may go on."},
 	{Name: "slow_start", Type: durationType(0, 24*time.Hour), Default: "0s", Help: "How long a backend that joins or recovers takes to reach its weight."},
@@ -72,6 +76,7 @@ var poolKeys = keyList{
 	{Name: "passive", Type: boolOrMappingOf(passiveKeys), Default: true, Help: "Eject backends at which clients' connections fail: false, true or its settings."},
 	{Name: "health", Type: mappingOf(healthKeys), Help: "An active check. {} is a TCP check with the defaults."},
 	{Name: "http", Type: mappingOf(httpPoolKeys), Help: "How http services use the pool."},
+	{Name: "tcp", Type: mappingOf(tcpPoolKeys), Help: "How services of mode tcp use the pool."},
 }
 
 var persistenceKeys = keyList{
@@ -97,6 +102,7 @@ type draftPool struct {
 	backendCount       [families]int
 	usage              poolUsage
 	http               *HTTPPool // becomes Pool.HTTP if an http service uses the pool
+	tcp                *TCPPool  // likewise
 }
 
 func (d *decoder) pool(f namedField) *draftPool {
@@ -115,8 +121,8 @@ func (d *decoder) pool(f namedField) *draftPool {
 		Failback:        s.get("failback").boolean(),
 		rules:           new(backendRules),
 	}}
-	p.http = d.httpPool(s, p.Passive)
-	if d.anyHTTP && !d.packetPools[f.name] {
+	p.http, p.tcp = d.httpPool(s, p.Passive), d.tcpPool(s.get("tcp").section())
+	if d.anyProxy && !d.packetPools[f.name] {
 		p.rules.scope = allowLoopback
 	}
 	p.readBackends(s.require("backends").nonEmptyList("backend"))

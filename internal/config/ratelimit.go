@@ -27,10 +27,10 @@ var bandwidthForm = regexp.MustCompile(bandwidthPattern)
 
 var rateLimitKeys = keyList{
 	{Name: "flows_per_source", Type: bucketType, Help: "New flows of one source."},
-	{Name: "packets_per_source", Type: bucketType, Help: "Packets of one source. Not for http."},
+	{Name: "packets_per_source", Type: bucketType, Help: "Packets of one source. Not for the modes http and tcp."},
 	{Name: "requests_per_source", Type: bucketType, Help: "http: requests of one source."},
 	{Name: "flows", Type: bucketType, Help: "New flows of all sources together."},
-	{Name: "packets", Type: bucketType, Help: "Packets of all sources together. Not for http."},
+	{Name: "packets", Type: bucketType, Help: "Packets of all sources together. Not for the modes http and tcp."},
 	{Name: "bandwidth", Type: textType.matching(bandwidthPattern), Help: "Of all clients and both directions together, such as 100Mbit/s."},
 	{Name: "max_sources", Type: integerType(64, maxSources), Default: 65536, Help: "Sources that each limit per source tracks."},
 }
@@ -53,9 +53,10 @@ func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 		Bandwidth: s.get("bandwidth").bandwidth(),
 	}
 	requests := s.get("requests_per_source").tokenBucket()
-	if service.Mode == ModeHTTP {
-		s.forbid("when the mode is http", "packets", "packets_per_source")
-	} else if service.Mode != "" {
+	if service.Mode.IsProxy() {
+		s.forbid("when the mode is "+string(service.Mode), "packets", "packets_per_source")
+	}
+	if service.Mode != ModeHTTP && service.Mode != "" {
 		s.forbid("unless the mode is http", "requests_per_source")
 	}
 	if service.Tracking == TrackOnChange {
@@ -76,8 +77,8 @@ func (a *accessDecoder) rateLimits(f field, service *Service) acl.Limits {
 	default:
 		limits.MaxSources = s.get("max_sources").integer()
 		a.trackSources(f.line, tables*limits.MaxSources)
-		if service.HTTP != nil && requests != (acl.Rate{}) {
-			service.HTTP.RequestLimit = RequestLimit{requests, limits.MaxSources}
+		if service.Proxy != nil && requests != (acl.Rate{}) {
+			service.Proxy.RequestLimit = RequestLimit{requests, limits.MaxSources}
 		}
 	}
 	return limits

@@ -43,6 +43,9 @@ func (m Mode) IsNAT() bool { return m == ModeNAT || m == ModeFullNAT }
 // backend of either family.
 func (m Mode) IsTunnel() bool { return m == ModeIPIP || m == ModeGRE || m == ModeGUE }
 
+// IsProxy reports whether the mode ends clients' connections on the kernel's sockets, and opens its own to the backends.
+func (m Mode) IsProxy() bool { return m == ModeHTTP || m == ModeTCP }
+
 // SYNProxy says when fwd completes a client's TCP handshake before it contacts a backend.
 type SYNProxy string
 
@@ -80,7 +83,7 @@ type Service struct {
 	Tracking      Tracking        // empty unless the mode is dsr or a tunnel
 	QUIC          *quiclb.Decoder // nil: no routing by connection ID
 
-	HTTP *HTTPService `diff:",inline"` // nil unless the mode is http
+	Proxy *ProxyService `diff:",inline"` // nil unless the mode is http or tcp
 }
 
 // Listen is one address of a service, with an inclusive range of ports.
@@ -90,19 +93,19 @@ type Listen struct {
 	LastPort  uint16
 }
 
-var serviceType = mappingOf(slices.Concat(serviceKeys, httpServiceKeys)).definedAs("service")
+var serviceType = mappingOf(slices.Concat(serviceKeys, proxyServiceKeys, httpServiceKeys)).definedAs("service")
 
 var serviceKeys = slices.Concat(keyList{
 	{Name: "listen", Type: listOf(textType.matching(":[0-9]+( *- *[0-9]+)?$")), Help: "ADDRESS:PORT or ADDRESS:FIRST-LAST.",
 		Required: "add " + listenForm},
 	{Name: "protocol", Type: enumType(TCP, UDP), Default: TCP, Help: "The transport protocol."},
-	{Name: "mode", Type: enumType(slices.Concat(packetModes, []Mode{ModeHTTP})...), Help: "How traffic reaches the backends.",
-		Required: "add mode: nat, fullnat, dsr, ipip, gre, gue or http"},
-	{Name: "pool", Type: textOrDigitsType, Help: "The name of a pool. In mode http, it takes the requests that no route does."},
-	{Name: "idle_timeout", Type: timeoutType, Help: "How long a flow may be silent. The default is from dataplane.timeouts, or 75s in mode http."},
+	{Name: "mode", Type: enumType(slices.Concat(packetModes, []Mode{ModeHTTP, ModeTCP})...), Help: "How traffic reaches the backends.",
+		Required: "add mode: nat, fullnat, dsr, ipip, gre, gue, http or tcp"},
+	{Name: "pool", Type: textOrDigitsType, Help: "The name of a pool. In the modes http and tcp, it takes what no route does."},
+	{Name: "idle_timeout", Type: timeoutType, Help: "How long a flow may be silent. The default is from dataplane.timeouts, or 75s in mode http and 1h in mode tcp."},
 	{Name: "gue_port", Type: integerType(1, 65535), Default: 6080, Help: "gue: the backends' UDP port for the tunnel."},
 	{Name: "max_mss", Type: integerType(minMSS, maxMSS), Help: "tcp: lowers the MSS of the SYNs that pass to at most this."},
-	{Name: "proxy_protocol", Type: boolType, Default: false, Help: "fullnat: send a PROXY protocol v2 header."},
+	{Name: "proxy_protocol", Type: boolType, Default: false, Help: "fullnat and mode tcp: send a PROXY protocol v2 header."},
 	{Name: "syn_proxy", Type: enumType(SYNProxyAuto, SYNProxyOn, SYNProxyOff), Default: SYNProxyAuto, Help: "tcp in nat and fullnat: answer SYNs with cookies under pressure, always or never."},
 	{Name: "tracking", Type: enumType(TrackAlways, TrackOnChange), Default: TrackAlways, Help: "dsr and tunnels: keep a flow for every connection, or only for those that a change of the pool touches."},
 	{Name: "quic", Type: listOf(mappingOf(quicKeys).definedAs("quic")), Help: "udp: route by QUIC connection ID."},
@@ -117,7 +120,7 @@ type draftService struct {
 	poolLine    int
 	tracking    field
 	quic        []draftQUIC
-	poolRefs    []poolRef // the pools that an http service's routes name
+	poolRefs    []poolRef // the pools that a proxy service's routes name
 }
 
 var packetModes = []Mode{ModeNAT, ModeFullNAT, ModeDSR, ModeIPIP, ModeGRE, ModeGUE}
@@ -127,8 +130,8 @@ func modeOf(service field) Mode { return Mode(service.get("mode").peek()) }
 
 func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 	s := f.section()
-	if modeOf(f.field) == ModeHTTP {
-		return d.httpService(f, s)
+	if mode := modeOf(f.field); mode.IsProxy() {
+		return d.proxyService(f, s, mode)
 	}
 	pool := s.requireHere("pool", "name one of the pools")
 	service := &draftService{poolLine: pool.line, tracking: s.get("tracking"), Service: Service{
@@ -152,12 +155,12 @@ func (d *decoder) service(f namedField, timeouts Timeouts) *draftService {
 
 func (service *draftService) readListeners(s section) {
 	for _, item := range s.require("listen").nonEmptyList("address") {
-		if service.Mode == ModeHTTP || service.Mode == "" { // a wrong mode may be a misspelt http
+		if service.Mode.IsProxy() || service.Mode == "" { // a wrong mode may be a misspelt http
 			item.scope = allowWildcard
 		}
 		listen, ok := item.listen()
-		if service.Mode == ModeHTTP && listen.FirstPort != listen.LastPort {
-			item.invalid("is a range of ports", "list each port of an http service")
+		if service.Mode.IsProxy() && listen.FirstPort != listen.LastPort {
+			item.invalid("is a range of ports", "list each port of "+service.Mode.aService())
 		} else if ok {
 			service.Listen = append(service.Listen, listen)
 			service.listenLines = append(service.listenLines, item.line)
@@ -168,6 +171,7 @@ func (service *draftService) readListeners(s section) {
 // readModeKeys reads the keys that only some modes or protocols have.
 func (service *Service) readModeKeys(s section) {
 	if service.Mode != "" {
+		s.forbid("unless the mode is http or tcp", proxyServiceKeys.names()...)
 		s.forbid("unless the mode is http", httpServiceKeys.names()...)
 	}
 	if service.Mode == ModeGUE {

@@ -78,7 +78,7 @@ func (f *Facts) noteConflicts(withheld map[netip.Addr]conflict.Finding, conteste
 }
 
 func (t *tier) hasVIP(s config.Service) bool {
-	return s.HTTP == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return t.network.Table().IsLocal(l.Addr) })
+	return s.Proxy == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return t.network.Table().IsLocal(l.Addr) })
 }
 
 // noteSteering records the outcome of steering the configuration's listeners. After a failure,
@@ -95,13 +95,13 @@ func (t *tier) noteSteering(err error) {
 	steered := map[listener]bool{}
 	for _, s := range t.steered {
 		for _, l := range s.Listen {
-			steered[listener{l, s.Protocol}] = s.HTTP == nil
+			steered[listener{l, s.Protocol}] = s.Proxy == nil
 		}
 	}
 	t.unsteered = map[config.Listen]bool{}
 	for _, s := range t.cfg.Services {
 		for _, l := range s.Listen {
-			if s.HTTP == nil && !steered[listener{l, s.Protocol}] {
+			if s.Proxy == nil && !steered[listener{l, s.Protocol}] {
 				t.unsteered[l] = true
 			}
 		}

@@ -21,7 +21,7 @@ import (
 	"example.com/fwd/internal/worker/workerio"
 )
 
-var errHTTPOnly = errors.New("this fwd forwards no packets itself: all its services have mode http")
+var errHTTPOnly = errors.New("this fwd forwards no packets itself: all its services have mode http or tcp")
 
 // httpOnly is the Tier of a process that has no dataplane. It only tells the pools that their
 // changes are in force, and follows the handover protocol in an upgrade.

@@ -50,11 +50,11 @@ func (l *serviceListener) updatePolicy(policy *acl.Policy, removed bool) {
 	l.latest.Store(&next)
 }
 
-// ServicesByAddress names the service of each HTTP listener, for a predecessor's FollowServices.
+// ServicesByAddress names the service of each listener, for a predecessor's FollowServices.
 func ServicesByAddress(cfg *config.Config) map[netip.AddrPort]string {
 	names := map[netip.AddrPort]string{}
 	for i := range cfg.Services {
-		if s := (service{config: &cfg.Services[i]}); s.config.HTTP != nil {
+		if s := (service{config: &cfg.Services[i]}); s.config.Proxy != nil {
 			for _, key := range s.sockets() {
 				names[key.address] = s.config.Name
 			}

@@ -1,6 +1,9 @@
 package l7
 
-import "example.com/fwd/internal/l7/certs"
+import (
+	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l7/certs"
+)
 
 // manageACME has ACME run for these services, and for no others.
 func (t *Tier) manageACME(services map[string]*service) {
@@ -9,10 +12,10 @@ func (t *Tier) manageACME(services map[string]*service) {
 	for _, s := range services {
 		if s.certificates != nil {
 			stores = append(stores, s.certificates)
-			continue
-		}
-		for _, l := range s.config.Listen {
-			cleartextPorts = append(cleartextPorts, l.FirstPort)
+		} else if s.config.Mode == config.ModeHTTP {
+			for _, l := range s.config.Listen {
+				cleartextPorts = append(cleartextPorts, l.FirstPort)
+			}
 		}
 	}
 	t.challenges.Manage(stores, cleartextPorts)

@@ -1,6 +1,6 @@
-// Package l7 is the HTTP tier, which runs on the kernel's sockets. This package builds
-// it from a configuration. A request passes through listener, proxy, dispatch and
-// upstream.
+// Package l7 is the HTTP tier, which runs the modes http and tcp on the kernel's sockets. This
+// package builds it from a configuration. A request, or a connection of mode tcp, passes
+// through listener, proxy, dispatch and upstream.
 //
 //   - listener: accepting HTTP/1.1, HTTP/2 and HTTP/3
 //   - proxy: routes, header rules and the access log
@@ -9,7 +9,7 @@
 //   - certs: certificates from files and ACME
 //   - breaker: circuit-breaker limits
 //   - httpstats: request counters and latencies
-//   - rawtcp: quick reads and writes of TCP sockets, and parking of idle ones
+//   - rawtcp: quick reads, writes and splices of TCP sockets, and parking of idle ones
 //
 // It may import sys, wire, policy, config, admin and pool. Start reading at
 // proxy/request.go.

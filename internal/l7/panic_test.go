@@ -72,7 +72,7 @@ func (r *fixture) serveWith(w *tripwire, poolKeys, serviceKeys, backend string) 
 		l, err = listener.ListenTCP(options)
 	}
 	check(r.t, err)
-	l.Serve(shared, &proxy.Service{HTTPService: web, Pools: map[string]dispatch.Target{"app": app.Under(settings)}, Access: w, Counters: new(proxy.Counters)})
+	l.Serve(shared, &proxy.Service{ProxyService: web, Pools: map[string]dispatch.Target{"app": app.Under(settings)}, Access: w, Counters: new(proxy.Counters)})
 	r.t.Cleanup(func() {
 		l.Stop(false)
 		l.Abort()

@@ -75,7 +75,7 @@ func (t *Tier) prepare(c *Change) (err error) {
 	c.previous, c.previousListeners = t.services, t.listeners // a commit replaces these maps, and never changes them
 	t.mu.Unlock()
 	for i := range c.cfg.Pools {
-		if p := &c.cfg.Pools[i]; p.HTTP != nil {
+		if p := &c.cfg.Pools[i]; p.Proxied() {
 			c.pools[p.Name], err = dispatch.NewSettings(p)
 			if err != nil {
 				return err
@@ -83,7 +83,7 @@ func (t *Tier) prepare(c *Change) (err error) {
 		}
 	}
 	for i := range c.cfg.Services {
-		if cfg := &c.cfg.Services[i]; cfg.HTTP != nil {
+		if cfg := &c.cfg.Services[i]; cfg.Proxy != nil {
 			if err := t.prepareService(c, cfg); err != nil {
 				return fmt.Errorf("%s:%d: service %s: %w", cfg.At.File, cfg.At.Line, cfg.Name, err)
 			}
@@ -98,15 +98,15 @@ func (t *Tier) prepareService(c *Change, cfg *config.Service) error {
 		return err
 	}
 	c.services[cfg.Name] = s
-	if cfg.HTTP.AccessLog != "" {
-		s.logFile, err = c.openLog(cfg.HTTP.AccessLog)
+	if cfg.Proxy.AccessLog != "" {
+		s.logFile, err = c.openLog(cfg.Proxy.AccessLog)
 		if err != nil {
 			return err
 		}
 	}
 	var ids *listener.ConnectionIDs
-	if cfg.HTTP.HTTP3 != nil {
-		ids, err = listener.NewIDGenerator(cfg.HTTP.HTTP3)
+	if cfg.Proxy.HTTP3 != nil {
+		ids, err = listener.NewIDGenerator(cfg.Proxy.HTTP3)
 		if err != nil {
 			return err
 		}
@@ -115,7 +115,7 @@ func (t *Tier) prepareService(c *Change, cfg *config.Service) error {
 		l := c.previousListeners[key]
 		if l == nil {
 			l = new(serviceListener)
-			l.Listener, err = t.listen(c, cfg.HTTP, key, ids)
+			l.Listener, err = t.listen(c, cfg.Proxy, key, ids)
 			if err != nil {
 				return err
 			}
@@ -124,7 +124,7 @@ func (t *Tier) prepareService(c *Change, cfg *config.Service) error {
 			if kept.IDLength() != ids.ConnectionIDLen() {
 				return fmt.Errorf("connection IDs on %s cannot change their length in a reload; use fwd upgrade, or restart", key)
 			}
-			if !bytes.Equal(kept.ResetKey(), t.resetKey(c, cfg.HTTP.HTTP3, key.address)) {
+			if !bytes.Equal(kept.ResetKey(), t.resetKey(c, cfg.Proxy.HTTP3, key.address)) {
 				return fmt.Errorf("the reset_key of %s cannot change in a reload; use fwd upgrade, or restart", key)
 			}
 			c.connIDs[kept] = ids
@@ -145,14 +145,14 @@ func (c *Change) openLog(path string) (*os.File, error) {
 	return file, err
 }
 
-func (t *Tier) listen(c *Change, cfg *config.HTTPService, key socketKey, ids *listener.ConnectionIDs) (listener.Listener, error) {
+func (t *Tier) listen(c *Change, cfg *config.ProxyService, key socketKey, ids *listener.ConnectionIDs) (listener.Listener, error) {
 	options := listener.Options{Address: key.address, Inherited: t.options.Inherit(key.String()), Log: t.options.Log, Challenges: &t.challenges}
 	if options.Inherited != nil {
 		defer options.Inherited.Close()
 	}
 	// The VIP of a packet-tier service is added to the host only after the reload.
 	options.FreeBind = slices.ContainsFunc(c.cfg.Services, func(s config.Service) bool {
-		return s.HTTP == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return l.Addr == key.address.Addr() })
+		return s.Proxy == nil && slices.ContainsFunc(s.Listen, func(l config.Listen) bool { return l.Addr == key.address.Addr() })
 	})
 	if key.protocol == config.UDP {
 		options.ResetKey, options.Alone, options.AwaitPredecessor = t.resetKey(c, cfg.HTTP3, key.address), t.options.Alone, t.options.AwaitPredecessor

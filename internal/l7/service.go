@@ -30,16 +30,16 @@ type service struct {
 
 // newService does not modify previous, which may be nil.
 func newService(cfg *config.Service, previous *service, options certs.Options) (s *service, err error) {
-	h := cfg.HTTP
-	s = &service{config: cfg, handler: &proxy.Service{HTTPService: h, Name: cfg.Name, Challenges: options.Challenges}}
+	h, tcp := cfg.Proxy, cfg.Mode == config.ModeTCP
+	s = &service{config: cfg, handler: &proxy.Service{ProxyService: h, Name: cfg.Name, Challenges: options.Challenges, IdleTimeout: cfg.IdleTimeout, SendsProxyHeader: cfg.ProxyProtocol}}
 	if previous == nil {
-		previous = &service{config: &config.Service{HTTP: &config.HTTPService{}}, handler: &proxy.Service{HTTPService: &config.HTTPService{}, Counters: new(proxy.Counters)}, log: proxy.NewAccessLog()}
+		previous = &service{config: &config.Service{Proxy: &config.ProxyService{}}, handler: &proxy.Service{ProxyService: &config.ProxyService{}, Counters: new(proxy.Counters)}, log: proxy.NewAccessLog()}
 	}
 	s.handler.Counters, s.log = previous.handler.Counters, previous.log
 	s.handler.RouteStats = proxy.NewRouteStats(h.Routes, previous.handler)
 	s.requestLimiter = previous.requestLimiter.Reconfigured(h.RequestLimit.PerSource, h.RequestLimit.MaxSources)
 
-	sameTLS := reflect.DeepEqual(h.TLS, previous.config.HTTP.TLS)
+	sameTLS := cfg.Mode == previous.config.Mode && reflect.DeepEqual(h.TLS, previous.config.Proxy.TLS)
 	if sameTLS {
 		s.certificates = previous.certificates
 	} else if h.TLS != nil {
@@ -48,8 +48,13 @@ func newService(cfg *config.Service, previous *service, options certs.Options) (
 		if err != nil {
 			return nil, err
 		}
+		if tcp {
+			s.certificates.Config.NextProtos = h.TLS.ALPN
+		}
 	}
-	s.settings = &listener.Settings{ProxyFrom: h.ProxyFrom, IdleTimeout: cfg.IdleTimeout, Timeouts: h.Timeouts, Limits: h.Limits}
+	s.settings = &listener.Settings{
+		ModeTCP: tcp, PeekName: tcp && h.RoutesByName(), ProxyFrom: h.ProxyFrom, IdleTimeout: cfg.IdleTimeout, Timeouts: h.Timeouts, Limits: h.Limits,
+	}
 	// A change of Settings drains the open connections. These four are read from the
 	// handler instead, so they are left out.
 	s.settings.Timeouts.Response, s.settings.Timeouts.Stream, s.settings.Limits.BodySize, s.settings.Limits.Connections = 0, 0, 0, 0
@@ -69,7 +74,7 @@ func (s *service) sockets() (sockets []socketKey) {
 	for _, l := range s.config.Listen {
 		address := netip.AddrPortFrom(l.Addr, l.FirstPort)
 		sockets = append(sockets, socketKey{config.TCP, address})
-		if s.config.HTTP.HTTP3 != nil {
+		if s.config.Proxy.HTTP3 != nil {
 			sockets = append(sockets, socketKey{config.UDP, address})
 		}
 	}
@@ -77,13 +82,14 @@ func (s *service) sockets() (sockets []socketKey) {
 }
 
 func (s *service) status() admin.Service {
-	status := admin.Service{Name: s.config.Name, Protocol: string(config.TCP), Mode: string(config.ModeHTTP), Pool: s.config.Pool}
+	status := admin.Service{Name: s.config.Name, Protocol: string(config.TCP), Mode: string(s.config.Mode), Pool: s.config.Pool}
 	for _, l := range s.config.Listen {
 		status.Listen = append(status.Listen, l.String())
 	}
-	s.handler.FillStatus(&status)
+	var certificates []admin.Certificate
 	if s.certificates != nil {
-		status.HTTP.Certificates = s.certificates.Status()
+		certificates = s.certificates.Status()
 	}
+	s.handler.FillStatus(&status, certificates)
 	return status
 }

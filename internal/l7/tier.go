@@ -40,7 +40,7 @@ type Options struct {
 	AwaitPredecessor func()
 }
 
-// Tier runs all the HTTP services of a process. The control loop drives it with
+// Tier runs all the proxy services of a process. The control loop drives it with
 // Commit and Apply. Prepare runs beside the loop.
 type Tier struct {
 	options     Options
@@ -150,7 +150,7 @@ func (t *Tier) sweep(now time.Time) map[string]*service {
 	return t.services
 }
 
-// FillStatus adds the HTTP services to status, and request counters to its pools.
+// FillStatus adds the proxy services to status, and request counters to its pools.
 func (t *Tier) FillStatus(status *admin.Status) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

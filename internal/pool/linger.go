@@ -134,7 +134,7 @@ func (m *Manager) Usage() Usage {
 		p := m.pools[name]
 		for _, mem := range p.members {
 			// Workers count their flows elsewhere, and those move to the successor.
-			if open := mem.load.Tracked.Load(); open > 0 || p.config.HTTP != nil && !m.stoppedOnWorkersLocked(mem) {
+			if open := mem.load.Tracked.Load(); open > 0 || p.config.Proxied() && !m.stoppedOnWorkersLocked(mem) {
 				usage.Members = append(usage.Members, MemberUsage{mem.ref(), open, mem.clients.requests.Clients()})
 			}
 		}

@@ -54,10 +54,10 @@ func (m *Manager) pathProbe(id uint32, check *config.Health) health.Probe {
 // path, it connects as the HTTP tier would.
 func (m *Manager) confirmationLocked(mem *member) health.Probe {
 	byPath, settings := m.pathProbe(mem.id, nil), &mem.pool.config
-	if settings.HTTP == nil {
+	if !settings.Proxied() {
 		return byPath
 	}
-	connect := health.Connect(netip.AddrPortFrom(mem.key.Addr(), cmp.Or(mem.key.Port(), settings.HTTPPort())))
+	connect := health.Connect(netip.AddrPortFrom(mem.key.Addr(), cmp.Or(mem.key.Port(), settings.ProxyPort())))
 	return func(ctx context.Context) error {
 		if err := byPath(ctx); !errors.Is(err, health.ErrInconclusive) || ctx.Err() != nil {
 			return err

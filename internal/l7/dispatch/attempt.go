@@ -7,15 +7,19 @@ import (
 	"slices"
 	"strings"
 
+	"example.com/fwd/internal/l7/rawtcp"
 	"example.com/fwd/internal/l7/upstream"
 	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// Attempt is one try of a request on one backend, and its response or fault.
+// Attempt is one try of a request or a stream on one backend, and its outcome.
 type Attempt struct {
 	*httpmsg.Response
+	// Stream is the backend's connection, if Connect returned the attempt.
+	Stream *rawtcp.Stream
+
 	fault  *Fault
 	unsent bool // the backend cannot have acted on the request
 	stale  bool // a reused connection failed, which is not held against the backend
@@ -37,14 +41,21 @@ type Attempt struct {
 
 // newAttempt takes over the increment of b.load.Active that picking b made. Close undoes it.
 func (j *Job) newAttempt(ctx context.Context, b *backend, body httpmsg.Body) *Attempt {
+	a := j.begin(ctx, b)
+	a.conns, a.request = b.connPoolFor(j.Conn.ListenPort), *j.Request
+	a.setBody(body)
+	return a
+}
+
+// begin counts an attempt at b, for a request or a stream.
+func (j *Job) begin(ctx context.Context, b *backend) *Attempt {
 	b.load.Tracked.Add(1)
 	j.tried = append(j.tried, b.id)
-	a := &Attempt{job: j, backend: b, conns: b.connPoolFor(j.Conn.ListenPort), request: *j.Request}
+	a := &Attempt{job: j, backend: b}
 	if m := b.member.Load(); m.Home != nil {
 		a.holdsClient = m.Requests.Begin(j.Client)
 	}
 	a.ctx.Follow(ctx)
-	a.setBody(body)
 	return a
 }
 
@@ -173,9 +184,11 @@ func (a *Attempt) Close() {
 	if a.exchange != nil {
 		a.exchange.Close()
 		if !a.failureCounted {
-			a.backend.results.addSuccess()
-			a.backend.failures.addSuccess()
+			a.backend.countSuccess()
 		}
+	}
+	if a.job.Request == nil {
+		a.endStream()
 	}
 	a.ctx.Cancel(nil)
 	if a.holdsClient {

@@ -2,6 +2,7 @@ package dispatch
 
 import (
 	"cmp"
+	"crypto/tls"
 	"net/netip"
 	"slices"
 	"sync"
@@ -24,14 +25,16 @@ type backend struct {
 	pending *breaker.Breaker
 	member  atomic.Pointer[pool.Member]
 
-	results           resultCounts
-	traffic           httpstats.Traffic
-	failures          failureStats
-	bytesIn, bytesOut atomic.Uint64
+	results              resultCounts
+	traffic              httpstats.Traffic
+	failures             failureStats
+	bytesIn, bytesOut    atomic.Uint64
+	connected, unreached atomic.Uint64 // attempts of streams
 
 	mu        sync.Mutex // guards the fields below, and each connPool's draining
 	settings  *Settings
 	connPools []*connPool
+	streams   map[*Attempt]struct{}
 	removed   bool
 }
 
@@ -56,6 +59,9 @@ func (b *backend) update(m *pool.Member, settings *Settings, reconnect bool) {
 		for _, conns := range b.connPools {
 			conns.Abort()
 		}
+		for a := range b.streams {
+			a.ctx.Cancel(backendEnded)
+		}
 	}
 }
 
@@ -73,9 +79,22 @@ func (b *backend) drainConnsLocked() {
 	}
 }
 
-func (b *backend) connPoolFor(servicePort uint16) *connPool {
+func (b *backend) address(servicePort uint16) netip.AddrPort {
 	m := b.member.Load()
-	address := netip.AddrPortFrom(m.Addr, cmp.Or(m.Port, servicePort))
+	return netip.AddrPortFrom(m.Addr, cmp.Or(m.Port, servicePort))
+}
+
+// withServerName returns the pool's TLS configuration for this backend. It passes nil on.
+func (b *backend) withServerName(ofPool *tls.Config) *tls.Config {
+	own := ofPool.Clone()
+	if own != nil {
+		own.ServerName = cmp.Or(own.ServerName, httpmsg.ServerName(b.member.Load().Name))
+	}
+	return own
+}
+
+func (b *backend) connPoolFor(servicePort uint16) *connPool {
+	address := b.address(servicePort)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, conns := range b.connPools {
@@ -83,11 +102,7 @@ func (b *backend) connPoolFor(servicePort uint16) *connPool {
 			return conns
 		}
 	}
-	options := upstream.Options{Upstream: b.settings.Upstream, Address: address, Pending: b.pending}
-	if b.settings.tls != nil {
-		options.TLS = b.settings.tls.Clone()
-		options.TLS.ServerName = cmp.Or(options.TLS.ServerName, httpmsg.ServerName(m.Name))
-	}
+	options := upstream.Options{Upstream: b.settings.Upstream, Address: address, TLS: b.withServerName(b.settings.tls), Pending: b.pending}
 	conns := &connPool{ConnPool: upstream.NewConnPool(options), address: address}
 	b.connPools = append(b.connPools, conns)
 	if b.removed {
@@ -108,11 +123,25 @@ func (b *backend) sweep(now time.Time) {
 	})
 }
 
-func (b *backend) fillStatus(status *admin.Backend) {
-	status.HTTP = &admin.HTTPBackend{HTTPTraffic: b.traffic.Status()}
-	b.failures.fillStatus(status.HTTP)
+func (b *backend) fillStatus(status *admin.Backend, settings *Settings) {
 	status.BytesIn += b.bytesIn.Load()
 	status.BytesOut += b.bytesOut.Load()
+	requests := &admin.HTTPBackend{HTTPTraffic: b.traffic.Status()}
+	b.failures.fillStatus(requests)
+	if settings.tcp != nil {
+		status.Handshakes = cmp.Or(status.Handshakes, new(admin.Handshakes))
+		status.Handshakes.Completed += b.connected.Load()
+		status.Handshakes.Failed += b.unreached.Load()
+		status.FlowsTotal += b.connected.Load()
+	}
+	if !settings.forHTTP {
+		if requests.Failing {
+			status.Problem = "connections fail, the last with: " + requests.LastFailure.Reason
+		}
+		return
+	}
+	status.HTTP = requests
+	status.HTTP.Failures -= min(b.unreached.Load(), status.HTTP.Failures) // Handshakes has those
 	status.FlowsTotal += status.HTTP.Requests
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -51,9 +51,18 @@ func (a *Attempt) countFailure(reason string) {
 	if settings == nil {
 		return
 	}
-	if a.backend.results.addFailure(settings.Failures) {
-		a.job.pool.eject(a.backend.member.Load(), fmt.Sprintf("%d requests failed in a row, the last with: %s", settings.Failures, reason))
+	what := "requests"
+	if a.job.Request == nil {
+		what = "connections"
 	}
+	if a.backend.results.addFailure(settings.Failures) {
+		a.job.pool.eject(a.backend.member.Load(), fmt.Sprintf("%d %s failed in a row, the last with: %s", settings.Failures, what, reason))
+	}
+}
+
+func (b *backend) countSuccess() {
+	b.results.addSuccess()
+	b.failures.addSuccess()
 }
 
 var grpcTimeoutUnits = map[byte]time.Duration{

@@ -32,11 +32,14 @@ const (
 var (
 	ClientGone = &Fault{Status: StatusClientGone, Cause: "client_gone"}
 	SlowClient = &Fault{Status: http.StatusRequestTimeout, Cause: "slow_client"}
+	// BackendGone is for a tunnel that its backend has reset.
+	BackendGone = &Fault{Status: http.StatusBadGateway, Cause: backendFailed}
 	// DeadlineExceeded is for a call that ended after the deadline that its gRPC client set.
 	DeadlineExceeded = &Fault{Status: http.StatusGatewayTimeout, Cause: "deadline_exceeded"}
 
 	noBackend       = &Fault{Status: http.StatusServiceUnavailable, Cause: "no_backend"}
 	backendsFull    = &Fault{Status: http.StatusServiceUnavailable, Cause: "backends_full"}
+	backendEnded    = &Fault{Status: http.StatusBadGateway, Cause: "backend_ended"}
 	tooManyActive   = &Fault{Status: http.StatusServiceUnavailable, Cause: "too_many_active"}
 	tooManyPending  = &Fault{Status: http.StatusServiceUnavailable, Cause: "too_many_pending"}
 	tooManyRetries  = &Fault{Status: http.StatusServiceUnavailable, Cause: "too_many_retries"}

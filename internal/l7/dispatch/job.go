@@ -15,18 +15,18 @@ import (
 	"example.com/fwd/internal/wire/httpmsg"
 )
 
-// Job is one request to a pool, across all of its attempts.
+// Job is one request or stream to a pool, across all of its attempts.
 type Job struct {
-	Request   *httpmsg.Request // must not change after Do is called
+	Request   *httpmsg.Request // must not change after Do is called; nil for a stream
 	Conn      *httpmsg.ConnInfo
 	Client    netip.Addr
 	HTTPS     bool
 	Timeouts  config.HTTPTimeouts
 	OnInterim func(status int, header httpmsg.Header)
 
-	// Backend is set by Do to the address of the last attempt.
+	// Backend is set to the address of the last attempt.
 	Backend netip.AddrPort
-	// HiddenFailures is set by Do to the attempts that failed before one succeeded.
+	// HiddenFailures is set to the attempts that failed before one succeeded.
 	HiddenFailures int
 
 	pool         *Pool
@@ -70,7 +70,7 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 	j.start = uptime()
 	j.readSession()
 	j.mirror()
-	b, fault := j.pickFirst(balance.Request{FlowHash: rand.Uint64(), Source: j.Client, Now: balance.Now()})
+	b, fault := j.pickFirst()
 	if fault != nil {
 		return nil, fault
 	}
@@ -110,12 +110,17 @@ func (j *Job) run(ctx context.Context) (*Attempt, *Fault) {
 	if a.fault != nil {
 		a.Close()
 	} else if a.succeeded() {
-		j.HiddenFailures = len(j.failed)
-		for _, b := range j.failed {
-			b.failures.hidden.Add(1)
-		}
+		j.countHidden()
 	}
 	return a, a.fault
+}
+
+// countHidden follows a success.
+func (j *Job) countHidden() {
+	j.HiddenFailures = len(j.failed)
+	for _, b := range j.failed {
+		b.failures.hidden.Add(1)
+	}
 }
 
 // replace closes an attempt whose place another takes.
@@ -128,7 +133,7 @@ func (j *Job) replace(a *Attempt) {
 
 // pickFirst picks by login, then by sticky cookie, then by hash, then by the
 // pool's policy. Picking increments the backend's load.Active.
-func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
+func (j *Job) pickFirst() (*backend, *Fault) {
 	if b := j.pickLogin(); b != nil {
 		return b, nil
 	}
@@ -148,7 +153,12 @@ func (j *Job) pickFirst(request balance.Request) (*backend, *Fault) {
 			}
 		}
 	}
-	switch id, outcome := s.picker.Pick(request); outcome {
+	return j.pickByPolicy()
+}
+
+func (j *Job) pickByPolicy() (*backend, *Fault) {
+	s := j.state
+	switch id, outcome := s.picker.Pick(balance.Request{FlowHash: rand.Uint64(), Source: j.Client, Now: balance.Now()}); outcome {
 	case balance.Picked:
 		return s.backends[id], nil
 	case balance.AllFull:

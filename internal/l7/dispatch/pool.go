@@ -1,9 +1,10 @@
-// Package dispatch sends a request to a pool. It picks the backend, keeps sessions
+// Package dispatch sends a request or a stream to a pool. It picks the backend, keeps sessions
 // sticky, retries, hedges, enforces timeouts and circuit breakers, and detects
-// outliers for package pool to eject. Start reading at Do in job.go.
+// outliers for package pool to eject. Start reading at Do in job.go, or Connect in stream.go.
 package dispatch
 
 import (
+	"cmp"
 	"crypto/tls"
 	"fmt"
 	"reflect"
@@ -37,6 +38,7 @@ type Pool struct {
 	budget                    retryBudget
 	latency                   latencyTracker
 	active, pending, retrying breaker.Breaker
+	streams                   atomic.Int64 // open attempts
 
 	retries, hedges, hedgesWon, overBudget, spilled atomic.Uint64
 	copies                                          mirrorCounters
@@ -47,12 +49,15 @@ type Pool struct {
 
 // Settings are a pool's configuration, ready for use.
 type Settings struct {
-	*config.HTTPPool
-	name    string
-	passive *config.Passive
-	tls     *tls.Config
-	mirror  Target
-	latest  atomic.Pointer[poolState] // the pool's last state under these settings
+	*config.HTTPPool // empty unless forHTTP
+	forHTTP          bool
+	tcp              *config.TCPPool // nil: no service of mode tcp uses the pool
+	bySource         bool            // a client's address decides on its backend
+	name             string
+	passive          *config.Passive
+	tls, streamTLS   *tls.Config
+	mirror           Target
+	latest           atomic.Pointer[poolState] // the pool's last state under these settings
 }
 
 // Target is a pool as the routes of one configuration know it. A reload changes pools and
@@ -67,14 +72,20 @@ func (p *Pool) Under(settings *Settings) Target { return Target{p, settings} }
 
 func (t Target) state() *poolState { return t.settings.latest.Load() }
 
-// NewSettings prepares the settings of a pool, whose HTTP field must be set.
+// NewSettings prepares the settings of a pool, which must be Proxied.
 func NewSettings(p *config.Pool) (s *Settings, err error) {
-	s = &Settings{HTTPPool: p.HTTP, name: p.Name, passive: p.Passive}
-	if p.HTTP.Upstream.TLS != nil {
-		s.tls, err = upstream.TLSConfig(p.HTTP.Upstream.TLS)
-		if err != nil {
-			return nil, fmt.Errorf("pool %s: %w", p.Name, err)
-		}
+	s = &Settings{
+		HTTPPool: cmp.Or(p.HTTP, new(config.HTTPPool)), forHTTP: p.HTTP != nil, tcp: p.TCP,
+		name: p.Name, passive: p.Passive, bySource: p.Policy == balance.PolicySourceHash || p.Persistence != nil,
+	}
+	if s.Upstream.TLS != nil {
+		s.tls, err = upstream.TLSConfig(s.Upstream.TLS)
+	}
+	if err == nil && p.TCP != nil && p.TCP.TLS != nil {
+		s.streamTLS, err = upstream.TLSConfig(p.TCP.TLS)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("pool %s: %w", p.Name, err)
 	}
 	return s, nil
 }
@@ -154,8 +165,8 @@ func (p *Pool) Tick(now time.Time) {
 	}
 }
 
-// Busy reports whether any request is under way.
-func (p *Pool) Busy() bool { return p.active.Count() > 0 }
+// Busy reports whether any request or stream is under way.
+func (p *Pool) Busy() bool { return p.active.Count() > 0 || p.streams.Load() > 0 }
 
 // Close closes each connection once it is idle.
 func (p *Pool) Close() {
@@ -167,6 +178,18 @@ func (p *Pool) Close() {
 // FillStatus adds the counters of the pool and its backends to status.
 func (p *Pool) FillStatus(status *admin.Pool) {
 	s := p.state.Load()
+	byAddress := map[string]*backend{}
+	for _, b := range s.backends {
+		byAddress[b.member.Load().Address] = b
+	}
+	for i := range status.Backends {
+		if b := byAddress[status.Backends[i].Address]; b != nil {
+			b.fillStatus(&status.Backends[i], s.Settings)
+		}
+	}
+	if !s.forHTTP {
+		return
+	}
 	status.HTTP = &admin.HTTPPool{
 		Active: p.active.Count(), Pending: p.pending.Count(), Retries: p.retries.Load(),
 		Hedges: p.hedges.Load(), HedgesWon: p.hedgesWon.Load(), OverBudget: p.overBudget.Load(),
@@ -178,14 +201,5 @@ func (p *Pool) FillStatus(status *admin.Pool) {
 	}
 	if s.Sticky != nil {
 		status.HTTP.MaxLoadPercent = s.Sticky.MaxLoad
-	}
-	byAddress := map[string]*backend{}
-	for _, b := range s.backends {
-		byAddress[b.member.Load().Address] = b
-	}
-	for i := range status.Backends {
-		if b := byAddress[status.Backends[i].Address]; b != nil {
-			b.fillStatus(&status.Backends[i])
-		}
 	}
 }

@@ -15,7 +15,7 @@ const challengeHeadSize = 8 << 10
 // answerChallenge serves a client that the rules refuse, since an ACME authority does not
 // say where it validates from. Only an open challenge gets an answer, and no byte else is sent.
 func (c *clientConn) answerChallenge(challenges *certs.Challenges) {
-	if !challenges.AnyOpen() {
+	if !challenges.AnyOpen() || c.ModeTCP && c.TLS == nil {
 		return
 	}
 	if c.TLS != nil {

@@ -25,7 +25,7 @@ type clientConn struct {
 	rawtcp.Stream
 	info httpmsg.ConnInfo
 	log  *zap.Logger
-	ctx  concurrent.Scope // of its HTTP/1.1 requests
+	ctx  concurrent.Scope // of its HTTP/1.1 requests, or its stream
 	// end closes the connection and stops counting it. It may be called more than once.
 	end func()
 }
@@ -92,7 +92,7 @@ func (c *clientConn) handshake() bool {
 	}
 	tlsConn := tls.Server(c.Conn, c.TLS)
 	if err := tlsConn.Handshake(); err != nil {
-		if notTLS, ok := errors.AsType[tls.RecordHeaderError](err); ok && notTLS.Conn != nil {
+		if notTLS, ok := errors.AsType[tls.RecordHeaderError](err); ok && notTLS.Conn != nil && !c.ModeTCP {
 			_, _ = io.WriteString(notTLS.Conn, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\n\r\nthis port speaks TLS; use https\n")
 		}
 		if !errors.Is(err, io.EOF) {
@@ -108,14 +108,22 @@ func (c *clientConn) handshake() bool {
 // prefixedConn is a connection that first returns bytes which were read ahead from it.
 type prefixedConn struct {
 	net.Conn
-	reader io.Reader
+	unread []byte
 }
 
 func withUnread(conn net.Conn, unread []byte) net.Conn {
 	if len(unread) == 0 {
 		return conn
 	}
-	return &prefixedConn{conn, io.MultiReader(bytes.NewReader(bytes.Clone(unread)), conn)}
+	return &prefixedConn{conn, bytes.Clone(unread)}
 }
 
-func (c *prefixedConn) Read(p []byte) (int, error) { return c.reader.Read(p) }
+func (c *prefixedConn) Read(p []byte) (int, error) {
+	if len(c.unread) == 0 {
+		c.unread = nil
+		return c.Conn.Read(p)
+	}
+	n := copy(p, c.unread)
+	c.unread = c.unread[n:]
+	return n, nil
+}

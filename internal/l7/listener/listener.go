@@ -1,5 +1,5 @@
 // Package listener accepts client connections in HTTP/1.1, HTTP/2 and HTTP/3, and
-// passes their requests to a Service. Start reading at listener.go, and then at
+// passes their requests to a Service, or in mode tcp the connections themselves. Start reading at listener.go, and then at
 // tcp.go or quic.go.
 package listener
 
@@ -16,6 +16,7 @@ import (
 	"go.uber.org/zap"
 
 	"example.com/fwd/internal/config"
+	"example.com/fwd/internal/l7/rawtcp"
 	"example.com/fwd/internal/sys/lasterr"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
@@ -27,7 +28,9 @@ const drainGrace = time.Second
 
 // Settings are fixed for the life of a connection.
 type Settings struct {
-	TLS *tls.Config // nil: cleartext
+	// ModeTCP says that connections carry no HTTP. With PeekName, the server name is read from TLS that passes through.
+	ModeTCP, PeekName bool
+	TLS               *tls.Config // nil: cleartext
 	// ClientAuth identifies the client certificate requirements. It is only compared.
 	ClientAuth  string
 	ProxyFrom   []netip.Prefix
@@ -39,6 +42,9 @@ type Settings struct {
 // Service is what a listener serves.
 type Service interface {
 	httpmsg.Handler
+	// ServeStream takes a connection of mode tcp, and reports whether it has passed it on. If so,
+	// release must be called at its end. ctx ends if the listener is aborted.
+	ServeStream(ctx context.Context, conn *httpmsg.ConnInfo, serverName string, client *rawtcp.Stream, release func()) (passedOn bool)
 	// AcquireConn counts a connection, unless there are too many. ReleaseConn undoes it.
 	AcquireConn() bool
 	ReleaseConn()
@@ -59,7 +65,7 @@ const (
 type Listener interface {
 	// Serve starts accepting, or replaces the service. Open connections use the new
 	// service from their next request. If the settings are a different pointer than
-	// before, they drain: they finish their requests and close.
+	// before, they drain: they finish their requests and close. A stream just goes on.
 	Serve(*Settings, Service)
 	// Socket is for a successor to inherit. It is open until Stop.
 	Socket() syscall.Conn
@@ -88,7 +94,7 @@ type baseListener struct {
 }
 
 // generation groups the connections accepted under one Settings. Consecutive
-// generations share currentService only while their ClientAuth is equal, so that a
+// generations share currentService only in mode http and while their ClientAuth is equal, so that a
 // connection never reaches a service that would have rejected its handshake.
 type generation struct {
 	*Settings
@@ -114,7 +120,7 @@ func (s *baseListener) update(settings *Settings, service Service) bool {
 		return false
 	}
 	next := &generation{Settings: settings, currentService: new(atomic.Pointer[Service])}
-	if previous != nil && previous.ClientAuth == settings.ClientAuth {
+	if previous != nil && previous.ClientAuth == settings.ClientAuth && !previous.ModeTCP && !settings.ModeTCP {
 		next.currentService = previous.currentService
 	}
 	next.currentService.Store(&service)

@@ -22,7 +22,7 @@ const (
 	noDescriptors    = "no_descriptors"
 )
 
-// TCP serves HTTP/1.1 and HTTP/2.
+// TCP serves HTTP/1.1 and HTTP/2, or the streams of mode tcp.
 type TCP struct {
 	baseListener
 	socket     *net.TCPListener
@@ -116,7 +116,12 @@ func (l *TCP) serve(socket *net.TCPConn, gen *generation, countedBy Service) {
 	})
 	c.run(func() bool {
 		deadline := time.Now().Add(gen.Timeouts.Header)
-		return c.open(deadline, l.challenges) && c.serveHTTP(deadline)
+		if !c.open(deadline, l.challenges) {
+			return false
+		} else if c.ModeTCP {
+			return c.serveStream()
+		}
+		return c.serveHTTP(deadline)
 	})
 }
 

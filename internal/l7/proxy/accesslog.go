@@ -19,7 +19,7 @@ const (
 	logCloseTimeout = time.Second
 )
 
-// LogEntry is one request's line in the access log.
+// LogEntry is one request's or stream's line in the access log.
 type LogEntry struct {
 	Time      time.Time  `json:"time"`
 	Service   string     `json:"service"`
@@ -34,7 +34,7 @@ type LogEntry struct {
 	Pool      string     `json:"pool,omitempty"`
 	Backend   string     `json:"backend,omitempty"`
 	Attempts  int        `json:"attempts,omitempty"`
-	Status    int        `json:"status"`
+	Status    int        `json:"status,omitempty"`
 	BytesIn   int64      `json:"bytes_in"`
 	BytesOut  int64      `json:"bytes_out"`
 	Seconds   float64    `json:"duration_seconds"`

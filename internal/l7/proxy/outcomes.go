@@ -7,7 +7,7 @@ const tooManyConnections, noDescriptors = "too_many_connections", "no_descriptor
 type Outcomes struct {
 	Accepted, TurnedAway uint64 // connections
 	TurnedAwayFor        string // the latest fault
-	Served, Failed       uint64 // responses; those that fail are 5xx
+	Served, Failed       uint64 // responses; those that fail are 5xx. A stream is served if it gets a backend.
 	Faults               map[string]uint64
 }
 
@@ -18,6 +18,7 @@ func (c *Counters) Outcomes() (o Outcomes, used bool) {
 		return o, false
 	}
 	o.Served, o.Failed = c.traffic.ServedAndFailed()
+	o.Served, o.Failed = o.Served+c.connected.Load(), o.Failed+c.unconnected.Load()
 	o.Faults = c.faults.Status()
 	o.TurnedAway, o.TurnedAwayFor = o.Faults[tooManyConnections]+o.Faults[noDescriptors], tooManyConnections
 	if c.lacksDescriptors.Load() {

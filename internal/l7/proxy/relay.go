@@ -1,10 +1,15 @@
 package proxy
 
 import (
+	"cmp"
 	"errors"
+	"net"
 	"sync/atomic"
 	"syscall"
 
+	"example.com/fwd/internal/l7/dispatch"
+	"example.com/fwd/internal/l7/rawtcp"
+	"example.com/fwd/internal/sys/concurrent"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
@@ -12,21 +17,32 @@ import (
 var errPeerClosed = errors.New("the peer has closed the connection")
 
 // relay copies bytes between two connections, until both directions have ended or either
-// fails. An idle direction holds neither a goroutine nor a buffer.
+// fails. An idle direction holds neither a goroutine nor a buffer. At its end the relay closes
+// the attempt, finishes its owner and releases the client's connection.
 type relay struct {
+	*passage
+	owner interface {
+		allowed() bool
+		finish()
+	}
+	attempt         *dispatch.Attempt
 	client, backend httpmsg.Tunnel
-	// admit sees the size of each piece before it is passed on. An error ends the relay.
-	admit func(in, out int) error
-	// done is called once, with the error of a panic if there was one.
-	done func(panicked error)
+	release         func()
 
-	ended    atomic.Int32 // directions
-	panicked atomic.Pointer[error]
+	closing    concurrent.Waiter
+	ended      atomic.Int32 // directions
+	firstFault atomic.Pointer[dispatch.Fault]
 }
 
 func (r *relay) start() {
+	r.closing = concurrent.AfterFunc(r.attempt.Context(), r.cut)
 	go r.run(true)
 	go r.run(false)
+}
+
+func (r *relay) cut() {
+	r.client.Close()
+	r.backend.Close()
 }
 
 // run copies in one direction until that is idle or has ended.
@@ -37,8 +53,7 @@ func (r *relay) run(inbound bool) {
 	}
 	var err error
 	if panicked := panics.Catch(func() { err = r.copy(to, from, inbound) }); panicked != nil {
-		err = panicked
-		r.panicked.Store(new(panicked))
+		err = dispatch.Panicked(panicked)
 	}
 	if err == nil {
 		from.Park(func() { r.run(inbound) })
@@ -47,45 +62,124 @@ func (r *relay) run(inbound bool) {
 	if httpmsg.IsEOF(err) {
 		err = to.CloseWrite()
 	}
+	if fault, ok := errors.AsType[*dispatch.Fault](err); ok {
+		r.firstFault.CompareAndSwap(nil, fault)
+	}
 	// A peer that cannot be written to may have sent more, which the other direction passes on first.
-	if err != nil && !errors.Is(err, errPeerClosed) {
-		r.client.Close()
-		r.backend.Close()
+	if err != nil && !errors.Is(err, errPeerClosed) && !errors.Is(err, syscall.ENOTCONN) {
+		r.cut()
 	}
 	if both := r.ended.Add(1) == 2; both {
-		var panicked error
-		if p := r.panicked.Load(); p != nil {
-			panicked = *p
-		}
-		panics.Contain(func() { r.done(panicked) })
+		panics.Contain(r.done)
 	}
 }
 
-// copy returns nil when from is idle.
+func (r *relay) done() {
+	defer r.release()
+	defer r.owner.finish()
+	defer r.attempt.Close()
+	r.closing.Stop()
+	r.fault = cmp.Or(r.attempt.CancelCause(), r.firstFault.Load())
+}
+
+// copy returns nil when from is idle. It splices once data comes faster than a buffer takes it.
 func (r *relay) copy(to, from httpmsg.Tunnel, inbound bool) error {
 	buffer := httpmsg.NewBuffer()
 	defer buffer.Release()
-	for {
+	for maySplice := true; ; {
 		n, err := from.Read(buffer[:])
 		if n > 0 {
-			in, out := 0, n
-			if inbound {
-				in, out = n, 0
-			}
-			if err := r.admit(in, out); err != nil {
+			if err := r.admit(n, inbound); err != nil {
 				return err
 			}
-			if _, err := to.Write(buffer[:n]); errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET) {
-				return errPeerClosed
-			} else if err != nil {
-				return err
+			if _, err := to.Write(buffer[:n]); err != nil {
+				return writeError(err)
 			}
 		}
-		if errors.Is(err, syscall.ECONNRESET) {
-			to.AwaitDelivery()
+		if err != nil {
+			return readError(err, to, inbound)
+		} else if n == 0 {
+			return nil
 		}
-		if n == 0 || err != nil {
-			return err
+		if n == len(buffer) && maySplice {
+			maySplice, err = r.splice(plain(to), plain(from), inbound)
+			if err != nil {
+				return err
+			}
 		}
 	}
+}
+
+func plain(t httpmsg.Tunnel) *rawtcp.Stream {
+	if s, ok := t.(interface{ Plain() *rawtcp.Stream }); ok {
+		return s.Plain()
+	}
+	return nil
+}
+
+// splice passes on what has arrived, and reports whether it is worth another call. A paced
+// service copies instead, because a pipe's large pieces would hold up its other clients.
+func (r *relay) splice(to, from *rawtcp.Stream, inbound bool) (again bool, err error) {
+	if to == nil || from == nil || r.service.Access.Bandwidth() != nil {
+		return true, nil
+	}
+	pipe := rawtcp.NewPipe()
+	defer pipe.Release()
+	for pipe != nil && r.service.Access.Bandwidth() == nil {
+		n, err := pipe.Fill(from)
+		if err != nil {
+			return false, readError(err, to, inbound)
+		} else if n == 0 {
+			break
+		}
+		if err := r.admit(n, inbound); err != nil {
+			return false, err
+		}
+		r.service.Counters.spliced.Add(uint64(n))
+		if err := pipe.Empty(to); err != nil {
+			return false, writeError(err)
+		}
+	}
+	return pipe != nil, nil
+}
+
+// admit checks, paces and counts a piece before it is passed on.
+func (r *relay) admit(size int, inbound bool) error {
+	if !r.owner.allowed() {
+		return denied
+	}
+	if err := r.service.pace(r.attempt.Context(), size, nil); err != nil {
+		return err
+	}
+	r.attempt.MarkProgress()
+	if inbound {
+		r.attempt.CountBytes(size, 0)
+		r.countIn(size)
+	} else {
+		r.attempt.CountBytes(0, size)
+		r.countOut(size)
+	}
+	return nil
+}
+
+func writeError(err error) error {
+	if errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET) {
+		return errPeerClosed
+	}
+	return err
+}
+
+// readError names the side that broke off. What it sent before a reset is delivered first.
+func readError(err error, to httpmsg.Tunnel, inbound bool) error {
+	if httpmsg.IsEOF(err) || errors.Is(err, net.ErrClosed) {
+		return err
+	} else if errors.Is(err, syscall.ECONNRESET) {
+		to.AwaitDelivery()
+	}
+	fault := *dispatch.BackendGone
+	if inbound {
+		fault = *dispatch.ClientGone
+	}
+	fault.Err = err
+	return &fault
 }

@@ -3,10 +3,8 @@ package proxy
 import (
 	"context"
 	"net/http"
-	"sync/atomic"
 	"time"
 
-	"example.com/fwd/internal/config"
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
@@ -23,26 +21,17 @@ var (
 
 // request is the state of one request, from its head to its access log entry.
 type request struct {
+	passage
 	httpmsg.Responder
 	ctx     context.Context
-	service *Service
-	conn    *httpmsg.ConnInfo
 	message *httpmsg.Request
-	start   time.Time
 
-	origin httpmsg.Origin
-	host   string // before any rewrite
-	input  matchInput
-	route  *config.Route
-	pool   string
-	job    dispatch.Job
+	host  string // before any rewrite
+	input matchInput
 	// challenge is set for an open ACME challenge, to which no rule applies.
 	challenge bool
 
-	status   int
-	fault    *dispatch.Fault
-	bytesIn  atomic.Int64
-	bytesOut int64
+	status int
 	// tunnelled is set once a relay has the attempt, and will finish the request.
 	tunnelled bool
 }
@@ -114,7 +103,7 @@ func (s *Service) Reject(conn *httpmsg.ConnInfo, method string, malformed *httpm
 func (s *Service) newRequest(conn *httpmsg.ConnInfo, message *httpmsg.Request, w httpmsg.Responder) *request {
 	s.Counters.traffic.Requests.Add(1)
 	s.Counters.active.Add(1)
-	return &request{Responder: w, service: s, conn: conn, message: message, host: message.Host, start: time.Now()}
+	return &request{passage: passage{service: s, conn: conn, start: time.Now()}, Responder: w, message: message, host: message.Host}
 }
 
 // allowed checks the address at which the request began, and any to which its client has migrated.
@@ -197,47 +186,11 @@ func (b meteredBody) Read(p []byte) (int, error) {
 
 func (b meteredBody) Trailer() httpmsg.Header { return httpmsg.StripForwarded(b.Body.Trailer()) }
 
-// countIn and countOut count bytes as they pass, so that a long transfer shows in the rates.
-func (r *request) countIn(n int) (total int64) {
-	r.service.Counters.bytesIn.Add(uint64(n))
-	return r.bytesIn.Add(int64(n))
-}
-
-func (r *request) countOut(n int) {
-	r.service.Counters.bytesOut.Add(uint64(n))
-	r.bytesOut += int64(n)
-}
-
 // finish counts the request, and logs it.
 func (r *request) finish() {
-	s, in := r.service, r.bytesIn.Load()
-	if r.fault != nil {
-		s.CountFault(r.fault.Cause)
+	if e := r.end(); e != nil {
+		e.ID, e.Proto, e.Method, e.Status = r.origin.RequestID, r.message.Proto, truncate(r.message.Method), r.status
+		e.Host, e.Path, e.UserAgent = truncate(r.host), truncate(r.input.path), truncate(r.message.Header.Get("User-Agent"))
+		r.service.Log.Write(e)
 	}
-	s.Counters.active.Add(-1)
-	if s.Log == nil {
-		return
-	}
-	e := &LogEntry{
-		Time: r.start, Service: s.Name, Client: r.origin.Client, ID: r.origin.RequestID,
-		Proto: r.message.Proto, Method: truncate(r.message.Method), Host: truncate(r.host), Path: truncate(r.input.path),
-		UserAgent: truncate(r.message.Header.Get("User-Agent")), Pool: r.pool, Attempts: r.job.Attempts(),
-		Status: r.status, BytesIn: in, BytesOut: r.bytesOut, Seconds: time.Since(r.start).Round(time.Microsecond).Seconds(),
-	}
-	if r.route != nil {
-		e.Route = r.route.Name
-	}
-	if r.job.Backend.IsValid() {
-		e.Backend = r.job.Backend.String()
-	}
-	if r.fault != nil {
-		e.Fault = r.fault.Cause
-		if r.fault.Err != nil {
-			e.Detail = truncate(r.fault.Err.Error())
-		}
-	}
-	s.Log.Write(e)
 }
-
-// truncate limits how much a client can write to the log.
-func truncate(text string) string { return text[:min(len(text), 1024)] }

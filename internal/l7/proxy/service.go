@@ -1,11 +1,13 @@
 // Package proxy handles each request of an HTTP service: it checks access, finds
 // the route, rewrites the request, dispatches it to a pool, relays the response
-// and writes the access log. Start reading at Serve in request.go.
+// and writes the access log. It does the same for each connection of mode tcp.
+// Start reading at Serve in request.go, or ServeStream in stream.go.
 package proxy
 
 import (
 	"net/netip"
 	"sync/atomic"
+	"time"
 
 	"example.com/fwd/internal/admin"
 	"example.com/fwd/internal/config"
@@ -32,7 +34,7 @@ type Access interface {
 
 // Service is one service under one configuration. It is not changed once it serves.
 type Service struct {
-	*config.HTTPService
+	*config.ProxyService
 	Name       string
 	Pools      map[string]dispatch.Target
 	Access     Access
@@ -40,6 +42,10 @@ type Service struct {
 	Counters   *Counters
 	RouteStats RouteStats
 	Challenges *certs.Challenges
+
+	// These are for mode tcp.
+	IdleTimeout      time.Duration
+	SendsProxyHeader bool
 }
 
 // Counters are a service's counters, which outlive reloads.
@@ -50,8 +56,9 @@ type Counters struct {
 	accepted, hiddenFailures atomic.Uint64
 	active                   atomic.Int64
 	bytesIn, bytesOut        atomic.Uint64
-	errorPages               atomic.Uint64
-	lacksDescriptors         atomic.Bool // why the latest connection was turned away
+	errorPages, spliced      atomic.Uint64
+	connected, unconnected   atomic.Uint64 // streams, by whether they got a backend
+	lacksDescriptors         atomic.Bool   // why the latest connection was turned away
 }
 
 // AcquireConn implements listener.Service.
@@ -94,18 +101,28 @@ var refusals = []string{
 	"no_backend", "backends_full", "no_connection", "too_many_active", "too_many_pending", "too_many_retries", "out_of_resources",
 }
 
-// FillStatus adds the service's counters to status.
-func (s *Service) FillStatus(status *admin.Service) {
+// FillStatus adds the service's counters and certificates to status, which has its mode.
+func (s *Service) FillStatus(status *admin.Service, certificates []admin.Certificate) {
 	c := s.Counters
 	status.TrackedFlows, status.FlowsTotal = c.connections.Count(), c.accepted.Load()
 	status.BytesIn, status.BytesOut = c.bytesIn.Load(), c.bytesOut.Load()
-	status.HTTP = &admin.HTTPService{HTTPTraffic: c.traffic.Status(), Active: int(c.active.Load()), Faults: c.faults.Status()}
-	status.HTTP.HiddenFailures, status.HTTP.Routes = c.hiddenFailures.Load(), s.RouteStats.status(s.Routes)
-	status.HTTP.ErrorPages = c.errorPages.Load()
+	p := admin.ProxyService{
+		Active: int(c.active.Load()), Faults: c.faults.Status(), HiddenFailures: c.hiddenFailures.Load(),
+		Certificates: certificates, Routes: s.RouteStats.status(s.Routes),
+	}
 	for _, cause := range refusals {
-		status.HTTP.Refused += status.HTTP.Faults[cause]
+		p.Refused += p.Faults[cause]
 	}
 	if s.Log != nil {
-		status.HTTP.AccessLogLost = s.Log.Lost()
+		p.AccessLogLost = s.Log.Lost()
+	}
+	if status.Mode == string(config.ModeTCP) {
+		status.TCP = &admin.TCPService{ProxyService: p, SplicedBytes: c.spliced.Load()}
+		status.Handshakes = &admin.Handshakes{Completed: c.connected.Load(), Failed: c.unconnected.Load()}
+		return
+	}
+	status.HTTP = &admin.HTTPService{
+		HTTPTraffic: c.traffic.Status(), ErrorPages: c.errorPages.Load(), Active: p.Active, Faults: p.Faults, Refused: p.Refused,
+		HiddenFailures: p.HiddenFailures, AccessLogLost: p.AccessLogLost, Certificates: p.Certificates, Routes: p.Routes,
 	}
 }

@@ -51,6 +51,7 @@ type transfer struct {
 	trap     uintptr
 	flags    uintptr
 	buffer   []byte
+	pipe     *Pipe // if it is set, it replaces the buffer
 	n        int
 	errno    syscall.Errno
 	noWait   bool
@@ -68,7 +69,13 @@ func New(socket *net.TCPConn) *Conn {
 
 // call makes the system call. It returns false if the socket is not ready.
 func (t *transfer) call(fd uintptr) bool {
-	n, _, errno := unix.RawSyscall6(t.trap, fd, uintptr(unsafe.Pointer(&t.buffer[0])), uintptr(len(t.buffer)), t.flags, 0, 0)
+	var n uintptr
+	var errno syscall.Errno
+	if t.pipe != nil {
+		n, errno = t.pipe.splice(fd)
+	} else {
+		n, _, errno = unix.RawSyscall6(t.trap, fd, uintptr(unsafe.Pointer(&t.buffer[0])), uintptr(len(t.buffer)), t.flags, 0, 0)
+	}
 	t.n, t.errno = int(n), errno
 	return errno != unix.EAGAIN || t.noWait
 }
@@ -83,7 +90,7 @@ func (c *Conn) callWrite(fd uintptr) bool {
 }
 
 func (t *transfer) result(name string, err error) (int, error) {
-	t.buffer = nil
+	t.buffer, t.pipe = nil, nil
 	switch {
 	case err != nil:
 		return 0, err
@@ -114,10 +121,14 @@ func (c *Conn) Write(p []byte) (total int, err error) {
 		n, err = c.write.result("write", c.raw.Write(c.write.callFunc))
 		total += n
 	}
+	return total, c.endWrite(err)
+}
+
+func (c *Conn) endWrite(err error) error {
 	if c.timed && err == nil {
 		c.timed, err = false, c.SetWriteDeadline(time.Time{})
 	}
-	return total, err
+	return err
 }
 
 // Yield lets the other connections that are ready catch up, so that their writes come in a

@@ -55,6 +55,14 @@ func (s *Stream) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
+// Plain returns s if its next bytes are those of its socket, so that they can be spliced, and otherwise nil.
+func (s *Stream) Plain() *Stream {
+	if s.Conn != net.Conn(s.Socket) || len(s.unread) > 0 {
+		return nil
+	}
+	return s
+}
+
 // Park is that of the socket.
 func (s *Stream) Park(resume func()) { s.Socket.Park(resume) }
 

@@ -36,7 +36,7 @@ type transportConn struct {
 
 func (c *transportConn) isTLS() bool { return c.Conn != net.Conn(c.raw) }
 
-// dialer's sockets are reset when they are closed, until dial has finished with them. Each
+// dialer's sockets are reset when they are closed, until their user says otherwise. Each
 // that a cancelled request closed in the ordinary way would hold a port in TIME_WAIT.
 var dialer = net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
 	if !descriptors.ForBackend(raw) {
@@ -48,26 +48,49 @@ var dialer = net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
 }}
 
 func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, error) {
-	ctx, cancel := context.WithTimeout(ctx, p.options.ConnectTimeout)
+	conn, err := p.options.dial(ctx, nil, protocol)
+	if err == nil {
+		_ = conn.raw.SetLinger(-1) // it fails only if the socket has been closed
+	}
+	return conn, err
+}
+
+// DialStream connects one end of a tunnel. It sends the preface before any TLS handshake, and offers
+// the protocol in that unless it is empty.
+func (o *Options) DialStream(ctx context.Context, preface []byte, protocol string) (*rawtcp.Stream, error) {
+	conn, err := o.dial(ctx, preface, protocol)
+	if err != nil {
+		return nil, err
+	}
+	return &rawtcp.Stream{Conn: conn.Conn, Socket: conn.raw}, nil
+}
+
+func (o *Options) dial(ctx context.Context, preface []byte, protocol string) (transportConn, error) {
+	ctx, cancel := context.WithTimeout(ctx, o.ConnectTimeout)
 	defer cancel()
-	socket, err := dialer.DialTCP(ctx, "tcp", netip.AddrPort{}, p.options.Address)
+	socket, err := dialer.DialTCP(ctx, "tcp", netip.AddrPort{}, o.Address)
 	if err != nil {
 		return transportConn{}, err
 	}
-	defer func() { _ = socket.SetLinger(-1) }() // it fails only if the socket has been closed
 	raw := rawtcp.New(socket)
-	if p.options.TLS == nil {
+	if _, err := raw.Write(preface); err != nil { // a new socket has room, so this never waits
+		socket.Close()
+		return transportConn{}, err
+	}
+	if o.TLS == nil {
 		return transportConn{raw, raw}, nil
 	}
-	settings := p.options.TLS.Clone()
-	settings.NextProtos = []string{protocol}
+	settings := o.TLS.Clone()
+	if protocol != "" {
+		settings.NextProtos = []string{protocol}
+	}
 	var inner net.Conn = raw
-	if p.options.RequireCloseNotify {
+	if o.RequireCloseNotify {
 		inner = noEOFConn{raw}
 	}
 	tlsConn := tls.Client(inner, settings)
 	err = tlsConn.HandshakeContext(ctx)
-	if err == nil && protocol == "h2" && tlsConn.ConnectionState().NegotiatedProtocol != protocol {
+	if err == nil && o.HTTP2 && protocol == "h2" && tlsConn.ConnectionState().NegotiatedProtocol != protocol {
 		err = errors.New("the backend does not offer HTTP/2; set the pool's protocol to http1")
 	}
 	if err != nil {

@@ -6,7 +6,7 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// Dependents also counts the requests of the processes that linger after an upgrade.
+// Dependents also counts, as requests, the requests and streams of the processes that linger after an upgrade.
 func (h *Handler) Dependents() (d admin.Dependents, err error) {
 	status, err := h.Status()
 	if err != nil {
@@ -16,6 +16,8 @@ func (h *Handler) Dependents() (d admin.Dependents, err error) {
 	for _, s := range status.Services {
 		if s.HTTP != nil {
 			d.Requests += s.HTTP.Active
+		} else if s.TCP != nil {
+			d.Flows += s.TCP.Active
 		}
 	}
 	for _, usage := range h.components.Pools.LingeringUsage() {
@@ -23,7 +25,8 @@ func (h *Handler) Dependents() (d admin.Dependents, err error) {
 			d.Requests += int(member.Open)
 		}
 	}
-	d.Flows, err = h.components.Packets.CountDependentFlows(h.components.Fleet.FlowsAreCopied())
+	flows, err := h.components.Packets.CountDependentFlows(h.components.Fleet.FlowsAreCopied())
+	d.Flows += flows
 	_, stopping := h.Node() // that error makes the client ask a successor
 	return d, cmp.Or(stopping, err)
 }

@@ -79,7 +79,7 @@ func (d *differ) compare(key string, a, b reflect.Value) {
 		if before != after {
 			d.add(admin.Changed, key, before, after)
 		}
-	case a.Type() == reflect.TypeFor[*config.HTTPService]() && (a.IsNil() || b.IsNil()): // already shown as a change of mode
+	case a.Type() == reflect.TypeFor[*config.ProxyService]() && (a.IsNil() || b.IsNil()): // already shown as a change of mode
 	case a.Type() == reflect.TypeFor[config.Pair](): // a header may hold a credential
 		d.add(admin.Changed, key, "", "")
 	case a.Kind() == reflect.Pointer && a.IsNil():

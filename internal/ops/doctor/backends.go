@@ -45,8 +45,8 @@ type backendChecker struct {
 	link      *fib.Link // link and mac are nil unless the backend is on-link
 	mac       net.HardwareAddr
 	listeners []listener
-	// httpPorts are those of the http services that use the pool.
-	httpPorts []uint16
+	// proxyPorts are those of the http services that use the pool.
+	proxyPorts []uint16
 	// reachablePort is a port that the backend's own address accepts or refuses connections on.
 	reachablePort uint16
 	answeredPorts map[uint16]bool // all of those
@@ -90,13 +90,13 @@ func (c *checker) listenersByPool() map[string][]listener {
 	return listeners
 }
 
-// httpPortsByPool returns the listen ports of the http services that use each pool. A backend
+// proxyPortsByPool returns the listen ports of the proxy services that use each pool. A backend
 // without a port of its own is reached on these.
-func (c *checker) httpPortsByPool() map[string][]uint16 {
+func (c *checker) proxyPortsByPool() map[string][]uint16 {
 	ports := map[string][]uint16{}
 	for _, s := range c.cfg.Services {
-		for i := 0; s.HTTP != nil && i < len(s.HTTP.Routes); i++ {
-			for _, share := range s.HTTP.Routes[i].Pools {
+		for i := 0; s.Proxy != nil && i < len(s.Proxy.Routes); i++ {
+			for _, share := range s.Proxy.Routes[i].Pools {
 				for _, listen := range s.Listen {
 					if known := ports[share.Pool]; len(known) < maxListeners && !slices.Contains(known, listen.FirstPort) {
 						ports[share.Pool] = append(known, listen.FirstPort)
@@ -114,7 +114,7 @@ func (c *checker) httpPortsByPool() map[string][]uint16 {
 }
 
 func (c *checker) checkBackends(ctx context.Context, listeners map[string][]listener) {
-	httpPorts := c.httpPortsByPool()
+	proxyPorts := c.proxyPortsByPool()
 	var (
 		results []*findings
 		group   errgroup.Group
@@ -129,7 +129,7 @@ func (c *checker) checkBackends(ctx context.Context, listeners map[string][]list
 			result := new(findings)
 			results = append(results, result)
 			group.Go(func() error {
-				*result = backendChecker{checker: c, pool: pool, backend: backend, listeners: listeners[pool.Name], httpPorts: httpPorts[pool.Name]}.checkAddresses(ctx)
+				*result = backendChecker{checker: c, pool: pool, backend: backend, listeners: listeners[pool.Name], proxyPorts: proxyPorts[pool.Name]}.checkAddresses(ctx)
 				return nil
 			})
 		}
@@ -161,7 +161,7 @@ func (b backendChecker) checkAddresses(ctx context.Context) (all findings) {
 			one.backend.Host, one.backend.Port = record.Host, record.Port
 		}
 		one.listeners = slices.DeleteFunc(slices.Clone(b.listeners), func(l listener) bool { return !l.mode.IsTunnel() && l.vip.Addr().Is4() != one.addr.Is4() })
-		if len(one.listeners)+len(one.httpPorts) == 0 {
+		if len(one.listeners)+len(one.proxyPorts) == 0 {
 			one.addFinding(Note, "backend", "was not tried, since no listen address leads to it", "give it a service of its family, or remove it")
 		} else if ctx.Err() == nil {
 			one.checkAddress(ctx)
@@ -208,7 +208,7 @@ func (b *backendChecker) checkPorts(ctx context.Context) (tried bool) {
 		port := b.portOf(l)
 		required[port] = required[port] || b.mustAnswer(l) && l.mode.IsNAT()
 	}
-	for _, port := range b.httpPorts {
+	for _, port := range b.proxyPorts {
 		required[cmp.Or(b.backend.Port, port)] = true
 	}
 	ports := slices.Sorted(maps.Keys(required))

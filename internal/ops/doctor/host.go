@@ -86,8 +86,8 @@ func (c *checker) checkPrivileges() {
 }
 
 func (c *checker) noteFirewall() {
-	c.add(Note, "firewall", "netfilter does not see the services' traffic, except in mode http, so no nftables or iptables rule restricts it",
+	c.add(Note, "firewall", "netfilter does not see the services' traffic, except in the modes http and tcp, so no nftables or iptables rule restricts it",
 		"restrict clients with allow and deny in the file")
-	c.add(Note, "clients", "this host's own connections to a VIP, as by curl, stay on loopback and are refused, except in mode http",
+	c.add(Note, "clients", "this host's own connections to a VIP, as by curl, stay on loopback and are refused, except in the modes http and tcp",
 		"try the services from another host")
 }

@@ -30,11 +30,11 @@ func (c *checker) checkServices() {
 	for i := range c.cfg.Services {
 		s := &c.cfg.Services[i]
 		c.checkVerdict(s)
-		if s.HTTP != nil {
-			c.add(Note, "clients", "the way from clients to the services of mode http was not tested", "let their ports pass this host's firewall, and try them from a client")
+		if s.Proxy != nil {
+			c.add(Note, "clients", "the way from clients to the services of mode "+string(s.Mode)+" was not tested", "let their ports pass this host's firewall, and try them from a client")
 		}
 		for _, listen := range s.Listen {
-			if s.HTTP != nil || c.prober == nil {
+			if s.Proxy != nil || c.prober == nil {
 				break
 			}
 			c.checkAdmission(s, listen, access.Policy().Gate(s.Name))

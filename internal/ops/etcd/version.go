@@ -114,7 +114,7 @@ func (v Version) For(node *config.Config) (*config.Config, error) {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	if packets := cfg.PacketTier().Services; len(packets) > 0 && !cfg.HasDataplane() {
-		return nil, fmt.Errorf("%s: service %q has mode %s, and this node's file has no dataplane; add one and restart, or use mode http", packets[0].At, packets[0].Name, packets[0].Mode)
+		return nil, fmt.Errorf("%s: service %q has mode %s, and this node's file has no dataplane; add one and restart, or use mode http or tcp", packets[0].At, packets[0].Name, packets[0].Mode)
 	}
 	return cfg, nil
 }

@@ -142,7 +142,7 @@ func (e Estimate) addPool(p config.Pool) {
 		e.items[item{persistence, p.Name, hash(table)}] = affinity
 	}
 	size, each := poolSize, backendSize
-	if p.HTTP != nil {
+	if p.Proxied() {
 		size += httpPoolSize
 	}
 	if p.Health != nil {
@@ -161,7 +161,7 @@ func (e Estimate) addService(s *config.Service, access acl.Service) {
 	addLimit("flows", access.Limits.Flows, access.Limits.MaxSources)
 	addLimit("packets", access.Limits.Packets, access.Limits.MaxSources)
 	size := serviceSize * len(s.Listen)
-	if h := s.HTTP; h != nil {
+	if h := s.Proxy; h != nil {
 		size += httpServiceSize + routeSize*len(h.Routes)
 		addLimit("requests", acl.Limit{PerSource: h.RequestLimit.PerSource}, h.RequestLimit.MaxSources)
 		for i, route := range h.Routes {

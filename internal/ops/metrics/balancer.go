@@ -74,7 +74,7 @@ func (s familySet) service(service *admin.Service) {
 		s.boolGauge("fwd_service_maintenance", "Whether a route without a condition answers with a 5xx.", l, service.Maintenance)
 	}
 	s.handshakes("fwd_service", l, service.Handshakes)
-	s.httpService(l, service.HTTP)
+	s.proxyService(l, service)
 }
 
 func (s familySet) handshakes(prefix string, l labels, h *admin.Handshakes) {

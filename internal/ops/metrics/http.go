@@ -8,13 +8,21 @@ import (
 
 var statusClasses = []string{"2xx", "3xx", "4xx", "5xx"}
 
-func (s familySet) httpService(l labels, h *admin.HTTPService) {
+func (s familySet) proxyService(l labels, service *admin.Service) {
+	h := service.Proxy()
 	if h == nil {
 		return
 	}
-	s.httpTraffic("fwd_service", l, &h.HTTPTraffic)
-	s.taggedFields(l, h)
-	s.counterVec("fwd_service_http_faults_total", "Requests and connections that fwd itself refused or cut short, by reason.", l, "reason", nil, h.Faults)
+	if service.TCP != nil {
+		s.taggedFields(l, h)
+		s.taggedFields(l, service.TCP)
+		s.counterVec("fwd_service_tcp_faults_total", "Connections that were refused or cut short, by reason.", l, "reason", nil, h.Faults)
+	}
+	if service.HTTP != nil {
+		s.httpTraffic("fwd_service", l, &service.HTTP.HTTPTraffic)
+		s.taggedFields(l, service.HTTP)
+		s.counterVec("fwd_service_http_faults_total", "Requests and connections that fwd itself refused or cut short, by reason.", l, "reason", nil, h.Faults)
+	}
 	responses, failures := map[string]uint64{}, map[string]uint64{}
 	for _, route := range h.Routes { // several may have one name
 		responses[route.Name] += route.Responses

@@ -27,9 +27,10 @@ func fullStatus() *admin.Status {
 		Version: "v\"1\n\xff", Drops: map[string]uint64{"no_route": 7, "novel": 8}, Events: map[string]uint64{"icmp_sent": 9},
 		Etcd:       &admin.Etcd{InForce: 25, Seen: 26, Refusal: "no"},
 		Interfaces: []admin.Interface{{Name: "eth0", Members: []admin.BondMember{{Name: "eth1"}}}}, Workers: []admin.Worker{{CPU: 3, ReceivedFrames: 11, SentFrames: 12}},
-		Fleet:    &admin.Fleet{ReplicaFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowSyncOff}}},
-		BGP:      &admin.BGP{Sessions: []admin.BGPSession{{State: "established", BFD: admin.BFDUp}}},
-		Services: []admin.Service{{Name: "shop", ServiceVerdict: judged, Traffic: traffic, HTTP: proxied, Handshakes: &admin.Handshakes{Completed: 41, Failed: 42}}},
+		Fleet: &admin.Fleet{ReplicaFlows: 31, RefusedFlows: map[string]uint64{"no_room": 1}, Peers: []admin.Peer{{Address: "p", State: admin.PeerAlive, TablesDiffer: true}, {Address: "q", Flows: admin.FlowSyncOff}}},
+		BGP:   &admin.BGP{Sessions: []admin.BGPSession{{State: "established", BFD: admin.BFDUp}}},
+		Services: []admin.Service{{Name: "shop", ServiceVerdict: judged, Traffic: traffic, HTTP: proxied, Handshakes: &admin.Handshakes{Completed: 41, Failed: 42}},
+			{Name: "db", TCP: &admin.TCPService{ProxyService: admin.ProxyService{Faults: map[string]uint64{"no_route": 2}}}}},
 		Pools: []admin.Pool{{Name: "web", HTTP: &admin.HTTPPool{}, Backends: []admin.Backend{
 			{Address: "a", State: "ejected", Traffic: traffic, Handshakes: &admin.Handshakes{Completed: 43, Failed: 44}, LastCheck: &admin.HealthCheck{DurationSeconds: 0.5}},
 			{Address: "b", State: "draining", DrainReason: "operator", OpenFlows: 6, HTTP: &admin.HTTPBackend{HTTPTraffic: requests}},

@@ -8,7 +8,7 @@ import (
 	"example.com/fwd/internal/admin"
 )
 
-// http adds the totals of the http services.
+// http adds the totals of the proxy services.
 func (r *renderer) http(add addFunc) {
 	responses, faults := sumHTTP(r.now)
 	responsesBefore, faultsBefore := sumHTTP(r.before)
@@ -27,14 +27,15 @@ func (r *renderer) http(add addFunc) {
 func sumHTTP(status *admin.Status) (responses, faults map[string]uint64) {
 	responses, faults = map[string]uint64{}, map[string]uint64{}
 	for _, s := range status.Services {
-		if s.HTTP == nil {
-			continue
+		if s.HTTP != nil {
+			for class, n := range s.HTTP.Responses {
+				responses[class] += n
+			}
 		}
-		for class, n := range s.HTTP.Responses {
-			responses[class] += n
-		}
-		for cause, n := range s.HTTP.Faults {
-			faults[cause] += n
+		if p := s.Proxy(); p != nil {
+			for cause, n := range p.Faults {
+				faults[cause] += n
+			}
 		}
 	}
 	return responses, faults

@@ -14,7 +14,7 @@ func renderFleet(status *admin.Status, layout Layout) []string {
 	fleet := status.Fleet
 	// A summary has 0 for what none of the services measures.
 	rate := func(n uint64, ofHTTP bool) string {
-		return ifMeasured(n > 0 || slices.ContainsFunc(status.Services, func(s admin.Service) bool { return ofHTTP == (s.HTTP != nil) }), formatSI(n)).text
+		return ifMeasured(n > 0 || slices.ContainsFunc(status.Services, func(s admin.Service) bool { return ofHTTP && s.HTTP != nil || !ofHTTP && s.Proxy() == nil }), formatSI(n)).text
 	}
 	rows := []row{headings("NODE", "VERSION", "CONFIG", ">FLOWS", ">NEW/S", ">PKT/S", ">BIT/S", ">REQ/S", "STATE")}
 	for _, node := range fleet.Nodes {

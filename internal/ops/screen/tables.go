@@ -48,7 +48,7 @@ func (r *renderer) services(maxLines int) {
 		}
 		cells := r.withOptional(row{
 			textCell(bold, name), textCell(normal, s.Mode), textCell(normal, cmp.Or(s.Pool, "-")), numberCell(formatSI(s.TrackedFlows)), numberCell(r.rate(s.FlowsTotal, before.FlowsTotal)),
-			ifMeasured(s.HTTP == nil, r.rate(s.PacketsIn+s.PacketsOut, before.PacketsIn+before.PacketsOut)), r.bitRate(&s.Traffic, &before.Traffic),
+			ifMeasured(s.Proxy() == nil, r.rate(s.PacketsIn+s.PacketsOut, before.PacketsIn+before.PacketsOut)), r.bitRate(&s.Traffic, &before.Traffic),
 			textCell(verdictStyles[s.State], string(s.State)),
 		}, ifMeasured(s.HTTP != nil, r.rate(serviceRequests(s), serviceRequests(&before))), ifMeasured(s.HTTP != nil || s.Handshakes != nil, formatSI(s.Errors())))
 		rows = append(rows, append(cells, textCell(normal, s.Protocol+" "+strings.Join(s.Listen, " "))))

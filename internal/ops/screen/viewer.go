@@ -91,7 +91,7 @@ func (v Viewer) Show(ctx context.Context) error {
 	}
 	now := before
 	hasTraffic := len(before.Drops) > 0 || slices.ContainsFunc(before.Services, func(s admin.Service) bool {
-		return s.Traffic != admin.Traffic{} || s.HTTP != nil && len(s.HTTP.Faults) > 0
+		return s.Traffic != admin.Traffic{} || s.Proxy() != nil && len(s.Proxy().Faults) > 0
 	})
 	if hasTraffic && !v.Fleet || v.Interval > 0 {
 		completed := concurrent.Sleep(ctx, cmp.Or(v.Interval, defaultSampleInterval), nil)

@@ -29,7 +29,7 @@ type Evidence struct {
 	Backends BackendProblems
 }
 
-// ServiceFamily is a service's listeners of one family. An HTTP service has bothFamilies.
+// ServiceFamily is a service's listeners of one family. A proxy service has bothFamilies.
 type ServiceFamily struct {
 	service string
 	family  family
@@ -67,7 +67,7 @@ func (w *Witness) Evidence(packets l4.Tallies, http iter.Seq2[*config.Service, p
 	maps.DeleteFunc(w.turnedAway, func(_ listenerKey, at time.Time) bool { return now.Sub(at) > refusalMemory })
 	w.evidence.Backends = w.backends.read(packets, w.readListeners(packets.Listeners()), now)
 	for service, outcomes := range http {
-		w.readHTTP(service, outcomes)
+		w.readProxy(service, outcomes)
 	}
 	return w.evidence
 }
@@ -175,7 +175,7 @@ var serverFaults = map[string]string{
 	"too_many_pending": "a breaker is open; check the backends' load, or raise the pool's http.breakers",
 }
 
-func (w *Witness) readHTTP(service *config.Service, o proxy.Outcomes) {
+func (w *Witness) readProxy(service *config.Service, o proxy.Outcomes) {
 	of := ServiceFamily{service.Name, bothFamilies}
 	w.readAdmissions(listenerKey{service: service.Name}, of, o.TurnedAway, o.Accepted, o.TurnedAwayFor)
 	s := w.requests.of(service.Name)
@@ -183,9 +183,17 @@ func (w *Witness) readHTTP(service *config.Service, o proxy.Outcomes) {
 		return
 	}
 	growth := func(cause string) uint64 { return o.Faults[cause] - s.before[cause] }
-	cause := slices.MaxFunc(slices.Sorted(maps.Keys(serverFaults)), func(a, b string) int { return cmp.Compare(growth(a), growth(b)) })
+	causes := slices.Sorted(maps.Keys(serverFaults))
+	if service.Mode == config.ModeTCP {
+		causes = []string{"backends_full", "connect_failed", "out_of_resources"} // the others cut streams that had a backend
+	}
+	cause := slices.MaxFunc(causes, func(a, b string) int { return cmp.Compare(growth(a), growth(b)) })
 	switch {
 	case growth("no_backend") > growth(cause): // the pool's own state says so
+	case service.Mode == config.ModeTCP:
+		if growth(cause) > 0 {
+			w.add(of, admin.Failure("connections_fail", "no client gets a backend: %s", cmp.Or(remedies[cause], serverFaults[cause])))
+		}
 	case growth(cause) > 0:
 		w.add(of, admin.Failure("requests_fail", "every request gets a 5xx: %s", serverFaults[cause]))
 	case !inMaintenance(service):
@@ -196,7 +204,7 @@ func (w *Witness) readHTTP(service *config.Service, o proxy.Outcomes) {
 // against returns the evidence on a service in one family.
 func (e Evidence) against(s *config.Service, f family) []admin.Reason {
 	reasons := slices.Concat(e.Services[ServiceFamily{s.Name, f}], e.Services[ServiceFamily{s.Name, bothFamilies}])
-	if blamed := e.Backends[s.Pool]; s.HTTP == nil && s.Protocol == config.TCP {
+	if blamed := e.Backends[s.Pool]; s.Proxy == nil && s.Protocol == config.TCP {
 		for _, address := range slices.Sorted(maps.Keys(blamed))[:min(len(blamed), maxReasonsOfAKind)] {
 			if is6 := strings.Count(address, ":") > 1; s.Mode.IsTunnel() || is6 == (f == ipv6) {
 				reasons = append(reasons, admin.Weakness("backend_handshakes_fail", "at backend %s of pool %s, %s", address, s.Pool, blamed[address]))

@@ -47,17 +47,17 @@ func (j *judge) service(s *config.Service) (v admin.ServiceVerdict) {
 }
 
 func inMaintenance(s *config.Service) bool {
-	return s.HTTP != nil && slices.ContainsFunc(s.HTTP.Routes, func(r config.Route) bool {
+	return s.Proxy != nil && slices.ContainsFunc(s.Proxy.Routes, func(r config.Route) bool {
 		return r.Respond != nil && r.Respond.Status >= 500 && reflect.ValueOf(r.Match).IsZero()
 	})
 }
 
 // poolsOf is empty for an HTTP service that only redirects or answers by itself.
 func poolsOf(s *config.Service) (names []string) {
-	if s.HTTP == nil {
+	if s.Proxy == nil {
 		return []string{s.Pool}
 	}
-	for _, route := range s.HTTP.Routes {
+	for _, route := range s.Proxy.Routes {
 		for _, share := range route.Pools {
 			if share.Weight > 0 {
 				names = append(names, share.Pool)
@@ -70,8 +70,8 @@ func poolsOf(s *config.Service) (names []string) {
 
 // familyReasons also notes which of the family's addresses are served.
 func (j *judge) familyReasons(s *config.Service, pools []string, f family) (reasons []admin.Reason) {
-	use := poolUse{family: f, packets: s.HTTP == nil}
-	if s.HTTP != nil || s.Mode.IsTunnel() {
+	use := poolUse{family: f, packets: s.Proxy == nil}
+	if s.Proxy != nil || s.Mode.IsTunnel() {
 		use.family = bothFamilies
 	}
 	best := live

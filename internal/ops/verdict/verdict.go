@@ -286,7 +286,7 @@ func (v *Verdict) Describe(status *admin.Status) {
 	}
 	for _, p := range status.Pools {
 		for i := 0; v.blamed[p.Name] != nil && i < len(p.Backends); i++ {
-			p.Backends[i].Problem = v.blamed[p.Name][p.Backends[i].Address]
+			p.Backends[i].Problem = cmp.Or(v.blamed[p.Name][p.Backends[i].Address], p.Backends[i].Problem)
 		}
 	}
 	if status.BGP != nil {

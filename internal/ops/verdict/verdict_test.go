@@ -45,9 +45,9 @@ func dsr(pool string, addrs ...netip.Addr) config.Service {
 // routes is an HTTP service that redirects, and has a route to each pool.
 func routes(addr netip.Addr, pools ...string) config.Service {
 	s := packets(config.ModeHTTP, "", addr)
-	s.HTTP = &config.HTTPService{Routes: []config.Route{{Redirect: &config.Redirect{}}}}
+	s.Proxy = &config.ProxyService{Routes: []config.Route{{Redirect: &config.Redirect{}}}}
 	for _, name := range pools {
-		s.HTTP.Routes = append(s.HTTP.Routes, config.Route{Pools: []config.WeightedPool{{Pool: name, Weight: 1}, {Pool: "up"}}})
+		s.Proxy.Routes = append(s.Proxy.Routes, config.Route{Pools: []config.WeightedPool{{Pool: name, Weight: 1}, {Pool: "up"}}})
 	}
 	return s
 }

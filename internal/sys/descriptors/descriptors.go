@@ -19,14 +19,19 @@ func ForBackend(socket syscall.RawConn) bool { return leaves(socket, 1) }
 // ForClient leaves another eighth, so that the clients that are in can still reach a backend.
 func ForClient(socket syscall.RawConn) bool { return leaves(socket, 2) }
 
-func leaves(socket syscall.RawConn, eighths uint64) bool {
+// Plentiful reports whether a new descriptor leaves half of the limit. It is for one that fwd can do without.
+func Plentiful(fd int) bool { return below(uint64(fd), 4) }
+
+func below(number, eighths uint64) bool {
 	var limit syscall.Rlimit // it is read each time, because prlimit can change it
-	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit); err != nil {
-		return true
-	}
+	err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit)
+	return err != nil || number < limit.Cur-limit.Cur/8*eighths
+}
+
+func leaves(socket syscall.RawConn, eighths uint64) bool {
 	var number uint64
 	_ = socket.Control(func(fd uintptr) { number = uint64(fd) }) // a closed socket takes none
-	if number < limit.Cur-limit.Cur/8*eighths {
+	if below(number, eighths) {
 		return true
 	}
 	ranOut.Store(new(time.Now()))

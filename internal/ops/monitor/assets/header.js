@@ -30,7 +30,7 @@ function badge({ node, services }) {
 // refusals tells of rules and limits at work. They are no fault, so the verdict may be silent on them.
 function refusals(services) {
   return services
-    .filter(({ http, state, recent }) => http && state !== "failing" && recent.refused >= Math.max(minRefusals, minRefusedShare * recent.requests))
+    .filter(({ proxy, state, recent }) => proxy && state !== "failing" && recent.refused >= Math.max(minRefusals, minRefusedShare * (recent.requests || recent.flows)))
     .map(({ name, recent, faults }) => {
       const [commonest] = Object.keys(faults.recent).sort((a, b) => faults.recent[b] - faults.recent[a]);
       return { state: "degraded", text: `service ${name}: fwd has refused ${recent.refused} requests or connections in ${duration(recentSpan)}; the commonest fault is ${commonest}` };

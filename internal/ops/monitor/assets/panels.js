@@ -17,7 +17,7 @@ function drawFleet({ fleet, services }) {
   const differs = (node) => node.config && node.config !== fleet.nodes[0].config;
   const config = (node) => (node.summary?.etcd_version ? `etcd ${node.summary.etcd_version}, ` : "") + (node.config ?? "–") + (differs(node) ? " (differs)" : "");
   // A summary has 0 for what none of the services measures.
-  const unmeasured = { request_rate: !services.some((s) => s.http), packet_rate: services.every((s) => s.http) };
+  const unmeasured = { request_rate: !services.some((s) => s.http), packet_rate: services.every((s) => s.proxy) };
   const figure = (node, field) => (unmeasured[field] && !node.summary?.[field] ? NaN : node.summary?.[field]);
   update(byId("nodes"), table([
     { title: "Node", text: (node) => node.address + (node.contact === "self" ? " (this)" : "") },
@@ -57,10 +57,10 @@ function drawTransitions(status) {
   update(byId("transitions"), ...(items.length > 0 ? items : [element("li", "soft", "No backend has changed state.")]));
 }
 
-// drawDrops lists the frames that were dropped, and each HTTP service's faults.
+// drawDrops lists the frames that were dropped, and each proxy service's faults.
 function drawDrops({ dropped, services }) {
   const rowsOf = ({ total, rate, recent }, where) => Object.keys(total).map((reason) => ({ reason, where, total: total[reason], rate: rate[reason], recent: recent[reason] }));
-  const rows = [...rowsOf(dropped, "packets"), ...services.filter((s) => s.http).flatMap((s) => rowsOf(s.faults, s.name))];
+  const rows = [...rowsOf(dropped, "packets"), ...services.filter((s) => s.proxy).flatMap((s) => rowsOf(s.faults, s.name))];
   const [shown, pager] = paginate("drops", rows.sort((a, b) => b.recent - a.recent || b.total - a.total), rowsPerPage, "reason");
   update(byId("drops"), heading("Refusals, faults and drops", pager), table([
     { title: "Reason", kind: "wraps", text: (row) => element("span", "", `${row.reason} `, element("span", "soft", row.where)) },
@@ -73,7 +73,7 @@ const entry = (aside, colour, title, detail) => element("li", "", element("span"
 
 function drawCertificates({ services, at }) {
   const certificates = services
-    .flatMap((service) => (service.http?.certificates ?? []).map((c) => ({ ...c, service, left: Date.parse(c.not_after) - Date.parse(at) })))
+    .flatMap((service) => (service.proxy?.certificates ?? []).map((c) => ({ ...c, service, left: Date.parse(c.not_after) - Date.parse(at) })))
     .sort((a, b) => a.left - b.left);
   byId("certificates").hidden = certificates.length === 0;
   const [shown, pager] = paginate("certificates", certificates, rowsPerPage, "certificate");

@@ -2,7 +2,7 @@
 export const recentSpan = 10_000;
 
 // In the other modes the replies bypass fwd.
-const seesReplies = (service) => Boolean(service.http) || service.mode === "nat" || service.mode === "fullnat";
+const seesReplies = (service) => Boolean(service.proxy) || service.mode === "nat" || service.mode === "fullnat";
 
 // A counter that is not measured is NaN.
 function trafficOf(item, { packets, replies }) {
@@ -13,14 +13,14 @@ function trafficOf(item, { packets, replies }) {
     bitsIn: 8 * item.bytes_in,
     bitsOut: replies ? 8 * item.bytes_out : NaN,
     requests: item.http?.requests ?? NaN,
-    hidden: item.http?.hidden_failures ?? NaN,
+    hidden: (item.http ?? item.tcp)?.hidden_failures ?? NaN,
   };
 }
 
 const serviceCounters = (s) => ({
-  ...trafficOf(s, { packets: !s.http, replies: seesReplies(s) }),
+  ...trafficOf(s, { packets: !s.proxy, replies: seesReplies(s) }),
   errors: s.http ? (s.http.responses["5xx"] ?? 0) : (s.handshakes?.failed ?? NaN),
-  refused: s.http ? s.http.refused : s.turned_away,
+  refused: s.proxy ? s.proxy.refused : s.turned_away,
 });
 
 const backendCounters = (b, packets) => ({
@@ -34,7 +34,7 @@ export class Rates {
   #process;
 
   // add gives each service, route, backend and worker its counters as `total`, as `rate`, and as their `recent` rise.
-  // So it does to a service's `faults` and to the status's `dropped`.
+  // So it does to a service's `faults` and to the status's `dropped`. A service's `proxy` becomes its `http` or `tcp`.
   // It reports false, and only the totals are numbers, for the first status of a process.
   add(status) {
     const process = `${status.pid} ${status.started_at}`;
@@ -53,16 +53,17 @@ export class Rates {
     };
     for (const s of status.services) {
       const key = `${s.name} ${s.mode}`;
+      s.proxy = s.http ?? s.tcp;
       Object.assign(s, measure(`service ${key}`, serviceCounters(s)));
-      if (s.http) s.faults = measure(`faults ${key}`, s.http.faults);
+      if (s.proxy) s.faults = measure(`faults ${key}`, s.proxy.faults);
       const seen = new Map(); // routes may look alike
-      for (const route of s.http?.routes ?? []) {
+      for (const route of s.proxy?.routes ?? []) {
         const name = `route ${key} ${route.name} ${route.match}`;
         seen.set(name, (seen.get(name) ?? 0) + 1);
         Object.assign(route, measure(`${name} ${seen.get(name)}`, { responses: route.responses, errors: route.errors }));
       }
     }
-    const packetPools = new Set(status.services.filter((s) => !s.http).map((s) => s.pool));
+    const packetPools = new Set(status.services.filter((s) => !s.proxy).map((s) => s.pool));
     for (const pool of status.pools) {
       for (const b of pool.backends) Object.assign(b, measure(`backend ${pool.name} ${b.address}`, backendCounters(b, packetPools.has(pool.name))));
     }

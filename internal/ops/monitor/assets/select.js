@@ -4,7 +4,7 @@ export const isDown = (backend) => backend.state === "down" || backend.state ===
 
 export const failingFamilies = (service) => (service.families ?? []).filter(({ state }) => state === "failing");
 
-export const poolsOf = (service) => [...new Set([service.pool, ...(service.http?.routes ?? []).flatMap((route) => (route.pools ?? []).map(({ name }) => name))])].filter(Boolean);
+export const poolsOf = (service) => [...new Set([service.pool, ...(service.proxy?.routes ?? []).flatMap((route) => (route.pools ?? []).map(({ name }) => name))])].filter(Boolean);
 
 // faultOf says how a backend has lately failed clients, whatever its checks say.
 const faultOf = ({ problem, http }) => problem ?? (http?.failing ? `requests fail, the last with: ${http.last_failure.reason}` : "");
@@ -36,7 +36,7 @@ export function select(status, filter, onlyTrouble) {
     s.severity = serviceSeverity(s);
     const left = lacking(words, s.name, ...(s.listen ?? []));
     for (const pool of poolsOf(s)) leftByServices.get(pool)?.set(left.join(" "), left);
-    for (const route of s.http?.routes ?? []) {
+    for (const route of s.proxy?.routes ?? []) {
       const pools = (route.pools ?? []).map(({ name }) => name);
       if (lacking(left, route.name, route.match, ...pools).length === 0) routes.push({ ...route, service: s, severity: rank(route.recent.errors > 0) });
     }

@@ -22,13 +22,13 @@ function causes(service) {
 
 export function drawServices(services) {
   const [shown, pager] = paginate("services", services, rowsPerPage, "service");
-  const [anyHTTP, anyPackets] = [shown.some((s) => s.http), shown.some((s) => !s.http)];
+  const [anyHTTP, anyPackets] = [shown.some((s) => s.http), shown.some((s) => !s.proxy)];
   update(byId("services"), heading("Services", pager), table([
     { title: "Service", text: (s) => s.name },
     { title: "State", text: state },
     ...(shown.some(causes) ? [{ title: "Reason", kind: "prose", text: causes, colour: (s) => (failingFamilies(s).length > 0 ? "bad" : "warn") }] : []),
     troubleColumn("Errors", "errors", "bad"),
-    ...(anyHTTP ? [troubleColumn("Hidden", "hidden", "warn")] : []),
+    ...(shown.some((s) => s.proxy) ? [troubleColumn("Hidden", "hidden", "warn")] : []),
     troubleColumn("Refused", "refused", "warn"),
     numberColumn("Flows", (s) => s.tracked_flows),
     numberColumn("New/s", (s) => s.rate.flows),
@@ -48,9 +48,9 @@ function target({ pools, status }) {
 }
 
 export function drawRoutes(routes, allServices) {
-  byId("routes").hidden = !allServices.some((s) => s.http);
+  byId("routes").hidden = !allServices.some((s) => s.http || s.tcp?.routes.length > 1);
   const [shown, pager] = paginate("routes", routes, rowsPerPage, "route");
-  update(byId("routes"), heading("HTTP routes", pager), table([
+  update(byId("routes"), heading(allServices.some((s) => s.tcp) ? "Routes" : "HTTP routes", pager), table([
     { title: "Service", text: (route) => route.service.name },
     { title: "Route", text: (route) => route.name },
     { title: "Match", kind: "prose", text: (route) => route.match ?? "every request", colour: () => "soft" },
