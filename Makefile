@@ -17,7 +17,7 @@ LINTER_VERSION := v2.15.0
 LINTER         := bin/golangci-lint-$(LINTER_VERSION)
 
 # What scripts/need installs for each target.
-UNIT_TOOLS := gtlsclient=ngtcp2-client curl gcc /usr/include/stdlib.h=libc6-dev ip=iproute2 nft=nftables haproxy nginx=nginx-light
+UNIT_TOOLS := gtlsclient=ngtcp2-client curl gcc /usr/include/stdlib.h=libc6-dev ip=iproute2 nft=nftables haproxy nginx=nginx-light redis-server
 E2E_TOOLS  := curl ethtool ip=iproute2 ping=iputils-ping setpriv=util-linux sysctl=procps bird=bird2 vtysh=frr keepalived \
 	etcd=etcd-server etcdctl=etcd-client chromium promtool=prometheus haproxy nft=nftables tshark pebble \
 	redis-server vsftpd unbound nginx=nginx-light openssl

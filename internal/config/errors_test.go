@@ -53,7 +53,7 @@ func TestKeyErrors(t *testing.T) {
 func TestValueErrors(t *testing.T) {
 	assertErrors(t, []errorCase{
 		{edited("nat", "fulnat"), 9, `did you mean "fullnat"?`},
-		{edited("nat", "vxlan"), 9, "use nat, fullnat, dsr, ipip, gre, gue or http"},
+		{edited("nat", "vxlan"), 9, "use nat, fullnat, dsr, ipip, gre, gue, http or tcp"},
 		{edited("nat", "[nat]"), 9, "mode is a list"},
 		{edited("eth0", "eth0, eth0"), 2, "listed twice"},
 		{edited("eth0", "eth0 eth1"), 2, "not an interface name"},

@@ -10,7 +10,7 @@ import (
 
 const manual, httpManual, tlsManual = "../../docs/configuration.md", "../../docs/http.md", "../../docs/tls.md"
 
-const rulesManual = "../../docs/http-rules.md"
+const rulesManual, tcpManual = "../../docs/http-rules.md", "../../docs/tcp.md"
 
 func readText(t testing.TB, path string) string {
 	t.Helper()
@@ -41,7 +41,7 @@ func TestExamplesLoad(t *testing.T) {
 func TestManualHasARowForEveryKey(t *testing.T) {
 	expectRows(t, readText(t, manual), packetSections)
 	expectRows(t, readText(t, manual), etcdSections)
-	expectRows(t, readText(t, httpManual)+readText(t, rulesManual)+readText(t, tlsManual), httpSections)
+	expectRows(t, readText(t, httpManual)+readText(t, rulesManual)+readText(t, tlsManual)+readText(t, tcpManual), httpSections)
 }
 
 func expectRows(t *testing.T, manual string, sections []namedSection) {
@@ -61,7 +61,7 @@ func expectRows(t *testing.T, manual string, sections []namedSection) {
 }
 
 func TestManualSamplesLoad(t *testing.T) {
-	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual)+readText(t, httpManual)+readText(t, rulesManual)+readText(t, tlsManual), -1)
+	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual)+readText(t, httpManual)+readText(t, rulesManual)+readText(t, tlsManual)+readText(t, tcpManual), -1)
 	if len(samples) == 0 {
 		t.Fatal("the manual has no samples")
 	}

@@ -48,7 +48,7 @@ func hasDestination(s *Service, pools map[string]Pool) bool {
 			return false
 		}
 		for _, share := range r.Pools {
-			if !complete(share.Pool) || pools[share.Pool].HTTP == nil {
+			if !complete(share.Pool) || !new(pools[share.Pool]).Proxied() {
 				return false
 			}
 		}

@@ -50,7 +50,7 @@ func TestHTTPErrors(t *testing.T) {
 	assertErrors(t, []errorCase{
 		{httpFile("", ""), 6, "has no pool"},
 		{httpFile("", "rotes: []"), 9, `did you mean "routes"?`},
-		{httpFile("health: {type: path}", "pool: app"), 4, "only http services"},
+		{httpFile("health: {type: path}", "pool: app"), 4, "no packet service uses"},
 		{httpFile("passive: false\n    http: {success_rate: true}", "pool: app"), 5, "with passive: false"},
 		{httpFile("", "pool: app\n  other: {mode: http, listen: 127.0.0.1:80, pool: app}"), 10, "covers"},
 		{httpFile("", "pool: app\n  other: {mode: http, listen: 0.0.0.0:8081, pool: app}"), 3, "go round"},

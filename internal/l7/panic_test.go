@@ -57,7 +57,7 @@ func (r *fixture) serveWith(w *tripwire, poolKeys, serviceKeys, backend string) 
 	app.Update(settings, balance.NewPicker(balance.Spec{Choices: []balance.Choice{{Weight: 1, Load: load}}}, nil), []*pool.Member{{Addr: address.Addr(), Port: address.Port(), Load: load}})
 	r.t.Cleanup(app.Close)
 
-	web, options := cfg.Services[0].HTTP, listener.Options{Address: netip.MustParseAddrPort(r.Address), Log: zap.NewNop()}
+	web, options := cfg.Services[0].Proxy, listener.Options{Address: netip.MustParseAddrPort(r.Address), Log: zap.NewNop()}
 	shared := &listener.Settings{IdleTimeout: time.Minute, Timeouts: web.Timeouts, Limits: web.Limits}
 	var l listener.Listener
 	r.secure = web.TLS != nil
