@@ -283,7 +283,7 @@ func exampleFrom(t *testing.T, name, key string) string {
 	return key + rest
 }
 
-// docs/http.md explains each of these.
+// docs/limits.md explains each of these.
 var h2specExceptions = []string{
 	"2: Sends invalid connection preface",
 	"1: Sends multiple values of SETTINGS_INITIAL_WINDOW_SIZE",

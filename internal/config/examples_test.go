@@ -8,9 +8,16 @@ import (
 	"testing"
 )
 
-const manual, httpManual, tlsManual = "../../docs/configuration.md", "../../docs/http.md", "../../docs/tls.md"
+const manual = "../../docs/configuration.md"
 
-const rulesManual, tcpManual = "../../docs/http-rules.md", "../../docs/tcp.md"
+// proxyManual returns the pages that have the keys of the proxy modes.
+func proxyManual(t *testing.T) string {
+	var pages strings.Builder
+	for _, page := range []string{"http", "http-pools", "http-rules", "tls", "tcp"} {
+		pages.WriteString(readText(t, "../../docs/"+page+".md"))
+	}
+	return pages.String()
+}
 
 func readText(t testing.TB, path string) string {
 	t.Helper()
@@ -41,7 +48,7 @@ func TestExamplesLoad(t *testing.T) {
 func TestManualHasARowForEveryKey(t *testing.T) {
 	expectRows(t, readText(t, manual), packetSections)
 	expectRows(t, readText(t, manual), etcdSections)
-	expectRows(t, readText(t, httpManual)+readText(t, rulesManual)+readText(t, tlsManual)+readText(t, tcpManual), httpSections)
+	expectRows(t, proxyManual(t), httpSections)
 }
 
 func expectRows(t *testing.T, manual string, sections []namedSection) {
@@ -61,7 +68,7 @@ func expectRows(t *testing.T, manual string, sections []namedSection) {
 }
 
 func TestManualSamplesLoad(t *testing.T) {
-	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual)+readText(t, httpManual)+readText(t, rulesManual)+readText(t, tlsManual)+readText(t, tcpManual), -1)
+	samples := regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(readText(t, manual)+proxyManual(t), -1)
 	if len(samples) == 0 {
 		t.Fatal("the manual has no samples")
 	}

@@ -96,7 +96,7 @@ func differences(views [4]view) (aspects []string) {
 
 // listedDifferences returns the exchanges and aspects that the manual names.
 func listedDifferences(t *testing.T) map[string]bool {
-	manual, err := os.ReadFile("../../docs/http.md")
+	manual, err := os.ReadFile("../../docs/http-messages.md")
 	check(t, err)
 	_, section, _ := strings.Cut(string(manual), "## Beside HAProxy and nginx")
 	section, _, _ = strings.Cut(section, "\n## ")
