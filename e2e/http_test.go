@@ -204,8 +204,9 @@ func reloadAndUpgradeUnderStreams(t *testing.T, from string) {
 	}
 	expectAlive("refused")
 	first := n.Process
-	for range 2 {
-		stop := n.visitOverEveryVersion("https://127.0.0.1:8443/")
+	for _, old := range []string{from, binary} {
+		// The release drops the QUIC handshakes that it has begun when it hands over.
+		stop := n.keepVisiting("https://127.0.0.1:8443/", old == binary)
 		n.upgrade("--binary", binary)
 		stop()
 		before := n.status().Services[1].HTTP.Requests
@@ -228,8 +229,8 @@ func reloadAndUpgradeUnderStreams(t *testing.T, from string) {
 	}
 }
 
-// visitOverEveryVersion keeps making requests, each on a new connection. None may fail.
-func (n *httpNode) visitOverEveryVersion(url string) (stop func()) {
+// keepVisiting makes requests in the background, each on a new connection. None may fail.
+func (n *httpNode) keepVisiting(url string, overQUICToo bool) (stop func()) {
 	visit := func(over http.RoundTripper) error {
 		body, err := fetch(n.t.Context(), over, url)
 		if err != nil || !strings.HasSuffix(body, " 0\n") {
@@ -241,11 +242,15 @@ func (n *httpNode) visitOverEveryVersion(url string) (stop func()) {
 		transport := &http.Transport{DialContext: n.host.Dial, TLSClientConfig: &tls.Config{RootCAs: n.ca.Roots}, ForceAttemptHTTP2: h2, DisableKeepAlives: true}
 		return func() error { return visit(transport) }
 	}
-	return (&rig{t: n.t}).repeat(overTCP(false), overTCP(true), func() error {
-		h3 := newHTTP3Client(n.t, n.host, &tls.Config{RootCAs: n.ca.Roots})
-		defer h3.Close()
-		return visit(h3)
-	})
+	steps := []func() error{overTCP(false), overTCP(true)}
+	if overQUICToo {
+		steps = append(steps, func() error {
+			h3 := newHTTP3Client(n.t, n.host, &tls.Config{RootCAs: n.ca.Roots})
+			defer h3.Close()
+			return visit(h3)
+		})
+	}
+	return (&rig{t: n.t}).repeat(steps...)
 }
 
 // upgrade leaves n.Process as the old process, and stops the new one with the test.
