@@ -9,23 +9,38 @@ import (
 	"example.com/fwd/bench/internal/web"
 )
 
-// httpTarget is the minimum ratio of fwd's requests per CPU-second to HAProxy's, for small GETs.
-const httpTarget = 0.75
-
 // http measures what a request costs.
 func (b *bench) http(ctx context.Context, table *report.Table) error {
 	rounds, length := b.longTurns()
 	seconds := max(int(length.Seconds()), 1)
 	table.Title = "HTTP requests per CPU-second"
-	table.Columns = []report.Column{
-		{Key: "requests_per_cpu_second", Heading: "requests per CPU-second"},
-		{Key: "of_haproxy", Heading: "of HAProxy", Decimals: 2},
-	}
 	table.Method = fmt.Sprintf("Each proxy has one CPU; the client and an nginx that answers with 6 bytes, or 1 MiB, share another. On loopback,\n"+
 		"without logs. The client is wrk with %d kept HTTP/1.1 connections, or h2load with 8 streams on each of 8 connections,\n"+
 		"or with 1,000 new connections a second. TLS is 1.3, with a P-256 certificate, X25519, AES-128-GCM and no resumption.\n"+
 		"The backend gets cleartext HTTP/1.1. CPU time is the proxy's own, in the kernel and out of it.\n%d rounds of %d s.",
 		web.Connections, rounds, seconds)
+	return b.compareProxies(ctx, table, (*web.Testbed).StartProxy, web.Loads, web.Fwd, web.HAProxy, web.Nginx, web.ReverseProxy)
+}
+
+// streams measures what bytes and connections cost in mode tcp.
+func (b *bench) streams(ctx context.Context, table *report.Table) error {
+	rounds, length := b.longTurns()
+	table.Title = "Mode tcp: requests per CPU-second"
+	table.Method = fmt.Sprintf("Each proxy has one CPU; wrk with %d connections and an nginx share another. On loopback, without logs or TLS.\n"+
+		"The proxies pass HTTP requests and their responses on as bytes. Both splice through pipes of 256 KiB.\n"+
+		"CPU time is the proxy's own, in the kernel and out of it. %d rounds of %d s.", web.Connections, rounds, max(int(length.Seconds()), 1))
+	return b.compareProxies(ctx, table, (*web.Testbed).StartStreamProxy, web.StreamLoads, web.Fwd, web.HAProxy)
+}
+
+type proxyStarter func(*web.Testbed, context.Context, string, *web.Server) (*web.Server, error)
+
+func (b *bench) compareProxies(ctx context.Context, table *report.Table, start proxyStarter, loads []web.Load, names ...string) error {
+	rounds, length := b.longTurns()
+	seconds := max(int(length.Seconds()), 1)
+	table.Columns = []report.Column{
+		{Key: "requests_per_cpu_second", Heading: "requests per CPU-second"},
+		{Key: "of_haproxy", Heading: "of HAProxy", Decimals: 2},
+	}
 	testbed, err := web.NewTestbed(ctx, &b.contenders, b.cpus, b.fwd)
 	if err != nil {
 		return err
@@ -35,14 +50,14 @@ func (b *bench) http(ctx context.Context, table *report.Table) error {
 		return err
 	}
 	var proxies []*web.Server
-	for _, name := range []string{web.Fwd, web.HAProxy, web.Nginx, web.ReverseProxy} {
-		if proxy, err := testbed.StartProxy(ctx, name, backend); err == nil {
+	for _, name := range names {
+		if proxy, err := start(testbed, ctx, name, backend); err == nil {
 			proxies = append(proxies, proxy)
 		} else if err := noteUnavailable(table, err); err != nil {
 			return err
 		}
 	}
-	for _, load := range web.Loads {
+	for _, load := range loads {
 		b.logf("%s, %s: %d rounds of %d contenders", table.Name, load.Name, rounds, len(proxies))
 		rates, err := interleave(rounds, proxies, func(p *web.Server) (float64, error) { return testbed.Load(ctx, p, load, seconds) })
 		if err == nil {
@@ -66,8 +81,8 @@ func addHTTPRates(table *report.Table, load web.Load, proxies []*web.Server, rat
 		}
 		ratio := report.Ratio(rates[i], rates[haproxy])
 		figures["of_haproxy"] = ratio
-		if p.Name == web.Fwd && load == web.Loads[0] {
-			noteTarget(table, fmt.Sprintf("%.2f of HAProxy for %s", httpTarget, load.Name), ratio.Median >= httpTarget)
+		if p.Name == web.Fwd && load.Target > 0 {
+			noteTarget(table, fmt.Sprintf("%.2f of HAProxy for %s", load.Target, load.Name), ratio.Median >= load.Target)
 		}
 	}
 }

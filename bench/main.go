@@ -42,6 +42,7 @@ var sections = []section{
 	{"open", (*bench).openLoop},
 	{"tcp", (*bench).tcp},
 	{"http", (*bench).http},
+	{"streams", (*bench).streams},
 	{"idle", (*bench).idleConnections},
 	{"hedging", (*bench).hedging},
 	{"scale", (*bench).scale},

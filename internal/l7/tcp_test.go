@@ -13,6 +13,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -66,15 +67,18 @@ func (w rawConn) line() string {
 	return strings.TrimSpace(text)
 }
 
-// greeting connects, and returns the first line. A reset may come before the dial has returned.
+// greeting connects, and returns the first line. The kernel reports a reset once, to whichever call meets it.
 func (r *fixture) greeting(text string) string {
 	conn, err := net.Dial("tcp", r.Address)
+	if err == nil {
+		defer conn.Close()
+		_, err = io.WriteString(conn, text)
+	}
 	if errors.Is(err, syscall.ECONNRESET) {
 		return "reset"
 	}
 	check(r.t, err)
-	defer conn.Close()
-	return newRawConn(r.t, conn).send(text).line()
+	return newRawConn(r.t, conn).line()
 }
 
 type halfCloser interface {
@@ -145,6 +149,19 @@ func TestTCPPassesResetsOn(t *testing.T) {
 	r.awaitStreamFaults("client_gone", 1)
 }
 
+func TestTCPPassesAResetOnAfterAHalfClose(t *testing.T) {
+	t.Parallel()
+	r := newFixture(t).serveTCP("", "", rawServer(t, func(w rawConn) {
+		w.readToEOF()
+		_ = w.send("half an answer\n").SetLinger(0)
+	}))
+	for range 20 {
+		w := r.dial("")
+		check(t, w.CloseWrite())
+		expect(t, "what the client reads", w.line()+", "+w.line(), "half an answer, reset")
+	}
+}
+
 func TestTCPRetriesEjectsAndTells(t *testing.T) {
 	t.Parallel()
 	dead := refusingAddress(t)
@@ -163,6 +180,36 @@ func TestTCPRetriesEjectsAndTells(t *testing.T) {
 		expect(t, "the greeting", r.greeting(""), "reset")
 		reasons := r.MustStatus().Services[0].Families[0].Reasons
 		return len(reasons) > 0 && reasons[0].Code == "connections_fail"
+	})
+}
+
+func TestTCPAwaitsALoneBackendOfTheOtherFamily(t *testing.T) {
+	t.Parallel()
+	address := strings.Replace(loopback.FreeAddress(t), "127.0.0.1", "[::1]", 1)
+	r := newFixture(t).serveTCP("tcp: {attempts: 10, connect_timeout: 500ms}, passive: false", "", strconv.Quote(address))
+	w := r.dial("")
+	eventually(t, "an attempt has failed", func() bool { return new(r.backend(address)).Errors() > 0 })
+	listener, err := net.Listen("tcp6", address)
+	check(t, err)
+	defer listener.Close()
+	go func() {
+		if conn, err := listener.Accept(); err == nil {
+			fmt.Fprint(conn, "back")
+			conn.Close()
+		}
+	}()
+	expect(t, "the answer", w.readToEOF(), "back")
+}
+
+func TestTCPProbesIdleConnections(t *testing.T) {
+	t.Parallel()
+	labtest.RequireProgram(t, "ss")
+	backend := greeter(t, "a")
+	r := newFixture(t).serveTCP("", "", backend)
+	expect(t, "the greeting", r.dial("").line(), "a")
+	eventually(t, "both of fwd's sockets have keepalive", func() bool {
+		sockets, _ := exec.CommandContext(t.Context(), "ss", "-tno", "src", r.Address, "or", "dst", backend).Output()
+		return bytes.Count(sockets, []byte("keepalive")) == 2
 	})
 }
 

@@ -45,7 +45,7 @@ func (s *Testbed) StartHedger(ctx context.Context, name, hedge string) (h *Hedge
 	if hedge != "" {
 		hedge = "http: {hedge: " + hedge + "}"
 	}
-	h.Server, err = s.startFwd(ctx, name, hedge, addresses...)
+	h.Server, err = s.startFwd(ctx, name, "http", hedge, addresses...)
 	return h, err
 }
 

@@ -39,12 +39,12 @@ http { access_log off; keepalive_requests 100000000; %s server { listen %s; loca
 	return s.start(ctx, name, address, cpu, text, "nginx", "-e", "stderr", "-c")
 }
 
-func (s *Testbed) startFwd(ctx context.Context, name, poolKeys string, backends ...string) (*Server, error) {
+func (s *Testbed) startFwd(ctx context.Context, name, mode, poolKeys string, backends ...string) (*Server, error) {
 	address := s.newAddress()
 	own := filepath.Join(s.dir, strconv.Itoa(s.lastPort))
-	text := fmt.Sprintf("admin: {socket: %q}\nstate_dir: %q\npools: {app: {backends: [%s], %s}}\nservices:\n  web: {listen: %q, mode: http, pool: app}\n"+
+	text := fmt.Sprintf("admin: {socket: %q}\nstate_dir: %q\npools: {app: {backends: [%s], %s}}\nservices:\n  web: {listen: %q, mode: %s, pool: app}\n"+
 		"  tls: {listen: %q, mode: http, pool: app, tls: {certificates: {cert_file: %q, key_file: %q}}}\n",
-		filepath.Join(own, "socket"), own, strings.Join(backends, ", "), poolKeys, address, withTLS(address), s.certificate, s.certificate+keySuffix)
+		filepath.Join(own, "socket"), own, strings.Join(backends, ", "), poolKeys, address, mode, withTLS(address), s.certificate, s.certificate+keySuffix)
 	return s.start(ctx, name, address, s.cpus.Measured, text, s.fwd, "run", "-c")
 }
 
@@ -56,7 +56,7 @@ func withTLS(address string) string { return strings.Replace(address, "127.0.0.1
 func (s *Testbed) StartProxy(ctx context.Context, name string, backend *Server) (*Server, error) {
 	switch name {
 	case Fwd:
-		return s.startFwd(ctx, name, "", backend.address)
+		return s.startFwd(ctx, name, "http", "", backend.address)
 	case Nginx:
 		return s.nginx(ctx, name, s.cpus.Measured,
 			fmt.Sprintf("upstream app { server %s; keepalive %d; keepalive_requests 100000000; }", backend.address, Connections),
@@ -75,6 +75,16 @@ func (s *Testbed) StartProxy(ctx context.Context, name string, backend *Server) 
 	}
 	address := s.newAddress()
 	return s.start(ctx, name, address, s.cpus.Measured, address+" "+backend.address, self, ReverseProxyCommand)
+}
+
+// StartStreamProxy starts fwd or HAProxy in mode tcp, on the measured CPU. Both may splice.
+func (s *Testbed) StartStreamProxy(ctx context.Context, name string, backend *Server) (*Server, error) {
+	if name == Fwd {
+		return s.startFwd(ctx, name, "tcp", "", backend.address)
+	}
+	address := s.newAddress()
+	return s.start(ctx, name, address, s.cpus.Measured, fmt.Sprintf("global\n nbthread 1\n maxconn 1000\n tune.pipesize 262144\nlisten db\n mode tcp\n bind %s\n option splice-response\n"+
+		" timeout connect 5s\n timeout client 1h\n timeout server 1h\n server app %s\n", address, backend.address), "haproxy", "-db", "-f")
 }
 
 // ServeReverseProxy runs the ReverseProxy contender. The file holds its address

@@ -43,7 +43,7 @@ func network(protocol string, addr netip.Addr) string {
 }
 
 func (o *Options) listenConfig() *net.ListenConfig {
-	c := &net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
+	c := &net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) error {
 		if !o.FreeBind {
 			return nil
 		}
@@ -52,6 +52,17 @@ func (o *Options) listenConfig() *net.ListenConfig {
 	// A packet balancer in front would send a connection's subflows to different nodes.
 	c.SetMultipathTCP(false)
 	return c
+}
+
+// inheritKeepAlive gives a listening socket Go's default probes, which its connections inherit.
+// That saves four system calls for each.
+func inheritKeepAlive(socket *net.TCPListener) error {
+	const seconds, probes = 15, 9
+	raw, _ := socket.SyscallConn() // it fails only for a nil socket
+	return errors.Join(
+		sockopt.SetRaw(raw, unix.SOL_SOCKET, unix.SO_KEEPALIVE, 1), sockopt.SetRaw(raw, unix.SOL_TCP, unix.TCP_KEEPCNT, probes),
+		sockopt.SetRaw(raw, unix.SOL_TCP, unix.TCP_KEEPIDLE, seconds), sockopt.SetRaw(raw, unix.SOL_TCP, unix.TCP_KEEPINTVL, seconds),
+	)
 }
 
 func (o *Options) listenError(protocol string, err error) error {

@@ -46,6 +46,10 @@ func ListenTCP(o Options) (*TCP, error) {
 		socket.Close()
 		return nil, o.listenError("tcp", errors.New("the inherited socket is of another kind"))
 	}
+	if err := inheritKeepAlive(tcp); err != nil {
+		socket.Close()
+		return nil, o.listenError("tcp", err)
+	}
 	l := &TCP{socket: tcp, challenges: o.Challenges}
 	l.init(o.Address, o.Log)
 	return l, nil
@@ -100,6 +104,7 @@ func (l *TCP) accept() {
 }
 
 func (l *TCP) serve(socket *net.TCPConn, gen *generation, countedBy Service) {
+	growStack(false)
 	raw := rawtcp.New(socket)
 	raw.WriteTimeout = gen.Timeouts.Body
 	c := &clientConn{

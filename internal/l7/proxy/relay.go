@@ -34,10 +34,11 @@ type relay struct {
 	firstFault atomic.Pointer[dispatch.Fault]
 }
 
+// start copies what the client sends on the caller's goroutine, until that is idle.
 func (r *relay) start() {
 	r.closing = concurrent.AfterFunc(r.attempt.Context(), r.cut)
-	go r.run(true)
 	go r.run(false)
+	r.run(true)
 }
 
 func (r *relay) cut() {
@@ -91,6 +92,9 @@ func (r *relay) copy(to, from httpmsg.Tunnel, inbound bool) error {
 		if n > 0 {
 			if err := r.admit(n, inbound); err != nil {
 				return err
+			}
+			if !inbound && r.bytesOut == int64(n) && plain(to) != nil && plain(from) != nil {
+				plain(to).HoldForFIN(plain(from)) // a first answer is often the last
 			}
 			if _, err := to.Write(buffer[:n]); err != nil {
 				return writeError(err)

@@ -45,6 +45,8 @@ func (s *Service) ServeStream(ctx context.Context, conn *httpmsg.ConnInfo, serve
 	// Only idle_timeout ends a stream whose peer does not read. This also lifts the five seconds
 	// that crypto/tls allows a closure alert, which may wait behind much data.
 	client.Socket.WriteTimeout, attempt.Stream.Socket.WriteTimeout = config.MaxTimeout, config.MaxTimeout
+	client.Socket.ExpectData()
+	attempt.Stream.Socket.ExpectData()
 	(&relay{passage: &c.passage, owner: c, attempt: attempt, client: client, backend: attempt.Stream, release: release}).start()
 	return true
 }

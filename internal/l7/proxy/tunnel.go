@@ -9,6 +9,6 @@ func (r *request) tunnel(attempt *dispatch.Attempt) error {
 		return r.noteWriteError(err)
 	}
 	r.tunnelled = true
-	(&relay{passage: &r.passage, owner: r, attempt: attempt, client: client, backend: attempt.Tunnel, release: release}).start()
+	go (&relay{passage: &r.passage, owner: r, attempt: attempt, client: client, backend: attempt.Tunnel, release: release}).start()
 	return nil
 }

@@ -2,6 +2,7 @@ package rawtcp
 
 import (
 	"errors"
+	"net"
 	"os"
 	"sync"
 	"time"
@@ -38,6 +39,9 @@ func (c *Conn) ReadSoon(read func() error) (idle bool, err error) {
 	return true, nil
 }
 
+// ExpectData makes the first ReadSoon wait a moment, which costs less than to Park and resume at once.
+func (c *Conn) ExpectData() { c.busy = true }
+
 // SetReadDeadline implements net.Conn.
 func (c *Conn) SetReadDeadline(t time.Time) error {
 	c.pacing.Store(false)
@@ -53,6 +57,10 @@ func (c *Conn) Park(resume func()) {
 		c.woken = false
 		go resume()
 		return
+	}
+	if c.ProbeWhenIdle {
+		c.ProbeWhenIdle = false
+		_ = c.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true}) // it fails only if the socket is closed
 	}
 	c.resume, c.parkedAt = resume, time.Now()
 	var err error

@@ -7,8 +7,10 @@ package rawtcp
 
 import (
 	"cmp"
+	"encoding/binary"
 	"io"
 	"net"
+	"net/netip"
 	"os"
 	"runtime"
 	"sync"
@@ -28,6 +30,8 @@ type Conn struct {
 	*net.TCPConn
 	// WriteTimeout, unless it is 0, replaces the write deadline whenever a write has to wait.
 	WriteTimeout time.Duration
+	// ProbeWhenIdle has the first Park turn TCP keepalive on, which a brief connection does without.
+	ProbeWhenIdle bool
 
 	raw         syscall.RawConn
 	read, write transfer
@@ -35,6 +39,7 @@ type Conn struct {
 	yields      bool
 	busy        bool        // see busyWait
 	pacing      atomic.Bool // the read deadline is one of ReadSoon's
+	writing     atomic.Bool // a write is under way, or has failed
 	timed       bool        // the write deadline is one of WriteTimeout's
 
 	mu       sync.Mutex // guards the fields below
@@ -65,6 +70,20 @@ func New(socket *net.TCPConn) *Conn {
 	c.raw, _ = socket.SyscallConn() // it fails only for a nil socket
 	c.read.callFunc, c.write.callFunc = c.read.call, c.callWrite
 	return c
+}
+
+// BeginConnect sends a new socket's SYN, which runs the network stack as a write does. The
+// connect of package net then reports the outcome, at once if the peer is on this host.
+func BeginConnect(fd uintptr, to netip.AddrPort) {
+	var port [2]byte
+	binary.BigEndian.PutUint16(port[:], to.Port())
+	if to.Addr().Is4() {
+		address := unix.RawSockaddrInet4{Family: unix.AF_INET, Port: binary.NativeEndian.Uint16(port[:]), Addr: to.Addr().As4()}
+		_, _, _ = unix.RawSyscall(unix.SYS_CONNECT, fd, uintptr(unsafe.Pointer(&address)), unsafe.Sizeof(address))
+	} else {
+		address := unix.RawSockaddrInet6{Family: unix.AF_INET6, Port: binary.NativeEndian.Uint16(port[:]), Addr: to.Addr().As16()}
+		_, _, _ = unix.RawSyscall(unix.SYS_CONNECT, fd, uintptr(unsafe.Pointer(&address)), unsafe.Sizeof(address))
+	}
 }
 
 // call makes the system call. It returns false if the socket is not ready.
@@ -115,6 +134,7 @@ func (c *Conn) Read(p []byte) (int, error) {
 }
 
 func (c *Conn) Write(p []byte) (total int, err error) {
+	c.writing.Store(true)
 	for total < len(p) && err == nil {
 		var n int
 		c.write.buffer = p[total:min(total+maxWrite, len(p))]
@@ -125,6 +145,7 @@ func (c *Conn) Write(p []byte) (total int, err error) {
 }
 
 func (c *Conn) endWrite(err error) error {
+	c.writing.Store(err != nil)
 	if c.timed && err == nil {
 		c.timed, err = false, c.SetWriteDeadline(time.Time{})
 	}
@@ -146,6 +167,16 @@ func (c *Conn) Reset() {
 	c.Close()
 }
 
+// CloseWrite sends a FIN, which runs the network stack as a write does.
+func (c *Conn) CloseWrite() (err error) {
+	closed := c.raw.Control(func(fd uintptr) {
+		if _, _, errno := unix.RawSyscall(unix.SYS_SHUTDOWN, fd, unix.SHUT_WR, 0); errno != 0 {
+			err = os.NewSyscallError("shutdown", errno)
+		}
+	})
+	return cmp.Or(closed, err)
+}
+
 // Info returns the kernel's view of the connection.
 func (c *Conn) Info() (info *unix.TCPInfo, err error) {
 	closed := c.raw.Control(func(fd uintptr) { info, err = unix.GetsockoptTCPInfo(int(fd), unix.SOL_TCP, unix.TCP_INFO) })
@@ -159,9 +190,14 @@ func (c *Conn) IsIdle() (idle bool) {
 }
 
 func isIdle(fd uintptr) bool {
-	var one [1]byte
-	_, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&one)), 1, unix.MSG_PEEK, 0, 0)
+	_, errno := peek(fd)
 	return errno == unix.EAGAIN
+}
+
+func peek(fd uintptr) (uintptr, syscall.Errno) {
+	var one [1]byte
+	n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(&one)), 1, unix.MSG_PEEK, 0, 0)
+	return n, errno
 }
 
 // Sender writes a request.

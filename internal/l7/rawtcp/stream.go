@@ -21,6 +21,7 @@ type Stream struct {
 	Socket *Conn
 
 	unread      []byte
+	peeked      error // the kernel reports an error once, even to a peek
 	writeClosed atomic.Bool
 }
 
@@ -39,6 +40,9 @@ func (s *Stream) Read(p []byte) (n int, err error) {
 		return n, nil
 	}
 	s.unread = nil
+	if s.peeked != nil {
+		return 0, s.peeked
+	}
 	_, err = s.Socket.ReadSoon(func() (err error) {
 		n, err = s.Conn.Read(p)
 		if n > 0 {
@@ -47,7 +51,7 @@ func (s *Stream) Read(p []byte) (n int, err error) {
 		return err
 	})
 	// The kernel reports a reset once. If a write got that, the read sees only an end.
-	if errors.Is(err, io.EOF) {
+	if errors.Is(err, io.EOF) && s.Socket.writing.Load() {
 		if info, _ := s.Socket.Info(); info != nil && info.State == unix.BPF_TCP_CLOSE && !s.writeClosed.Load() {
 			err = unix.ECONNRESET
 		}
@@ -61,6 +65,17 @@ func (s *Stream) Plain() *Stream {
 		return nil
 	}
 	return s
+}
+
+// HoldForFIN lets the next write share a segment with the FIN, if from has ended. Both must be Plain.
+func (s *Stream) HoldForFIN(from *Stream) {
+	_ = from.Socket.raw.Control(func(fd uintptr) { // a closed socket has no FIN to pass on
+		if n, errno := peek(fd); n == 0 && errno == 0 {
+			s.Socket.write.flags |= unix.MSG_MORE
+		} else if errno != 0 && errno != unix.EAGAIN {
+			from.peeked = errno
+		}
+	})
 }
 
 // Park is that of the socket.

@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
-	"net/netip"
 	"syscall"
 
 	"example.com/fwd/internal/config"
@@ -48,7 +47,7 @@ var dialer = net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
 }}
 
 func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, error) {
-	conn, err := p.options.dial(ctx, nil, protocol)
+	conn, err := p.options.dial(ctx, dialer, nil, protocol)
 	if err == nil {
 		_ = conn.raw.SetLinger(-1) // it fails only if the socket has been closed
 	}
@@ -58,21 +57,29 @@ func (p *ConnPool) dial(ctx context.Context, protocol string) (transportConn, er
 // DialStream connects one end of a tunnel. It sends the preface before any TLS handshake, and offers
 // the protocol in that unless it is empty.
 func (o *Options) DialStream(ctx context.Context, preface []byte, protocol string) (*rawtcp.Stream, error) {
-	conn, err := o.dial(ctx, preface, protocol)
+	quick := net.Dialer{KeepAlive: -1, Control: func(network, address string, raw syscall.RawConn) error {
+		if err := dialer.Control(network, address, raw); err != nil {
+			return err
+		}
+		return raw.Control(func(fd uintptr) { rawtcp.BeginConnect(fd, o.Address) })
+	}}
+	conn, err := o.dial(ctx, quick, preface, protocol)
 	if err != nil {
 		return nil, err
 	}
+	conn.raw.ProbeWhenIdle = true
 	return &rawtcp.Stream{Conn: conn.Conn, Socket: conn.raw}, nil
 }
 
-func (o *Options) dial(ctx context.Context, preface []byte, protocol string) (transportConn, error) {
+func (o *Options) dial(ctx context.Context, dialer net.Dialer, preface []byte, protocol string) (transportConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, o.ConnectTimeout)
 	defer cancel()
-	socket, err := dialer.DialTCP(ctx, "tcp", netip.AddrPort{}, o.Address)
+	// DialTCP would bind first, which takes the port from the connections to all other backends too.
+	socket, err := dialer.DialContext(ctx, "tcp", o.Address.String())
 	if err != nil {
 		return transportConn{}, err
 	}
-	raw := rawtcp.New(socket)
+	raw := rawtcp.New(socket.(*net.TCPConn))
 	if _, err := raw.Write(preface); err != nil { // a new socket has room, so this never waits
 		socket.Close()
 		return transportConn{}, err
