@@ -433,5 +433,6 @@ func TestRedisThroughAReloadAnUpgradeADrainAndADeath(t *testing.T) {
 
 	kill()
 	expect(t, "whether a dead backend's stream ends", strings.Contains("EOF reset", moved.line()), true)
-	eventually(t, "the last backend serves", func() bool { return name(r.dial("")) == third })
+	eventually(t, "a backend serves again", func() bool { return r.greeting("PING\r\n") == "+PONG" })
+	expect(t, "the last backend", name(r.dial("")), third)
 }

@@ -31,6 +31,7 @@ type relay struct {
 
 	closing    concurrent.Waiter
 	ended      atomic.Int32 // directions
+	inputLeft  atomic.Bool  // a close may find unread bytes, and then it is a reset
 	firstFault atomic.Pointer[dispatch.Fault]
 }
 
@@ -61,13 +62,15 @@ func (r *relay) run(inbound bool) {
 		return
 	}
 	if httpmsg.IsEOF(err) {
-		err = to.CloseWrite()
+		err = writeError(to.CloseWrite())
 	}
 	if fault, ok := errors.AsType[*dispatch.Fault](err); ok {
 		r.firstFault.CompareAndSwap(nil, fault)
 	}
 	// A peer that cannot be written to may have sent more, which the other direction passes on first.
-	if err != nil && !errors.Is(err, errPeerClosed) && !errors.Is(err, syscall.ENOTCONN) {
+	if errors.Is(err, errPeerClosed) {
+		r.inputLeft.Store(true)
+	} else if err != nil {
 		r.cut()
 	}
 	if both := r.ended.Add(1) == 2; both {
@@ -79,6 +82,10 @@ func (r *relay) done() {
 	defer r.release()
 	defer r.owner.finish()
 	defer r.attempt.Close()
+	if r.inputLeft.Load() {
+		r.client.AwaitDelivery()
+		r.backend.AwaitDelivery()
+	}
 	r.closing.Stop()
 	r.fault = cmp.Or(r.attempt.CancelCause(), r.firstFault.Load())
 }
@@ -167,7 +174,7 @@ func (r *relay) admit(size int, inbound bool) error {
 }
 
 func writeError(err error) error {
-	if errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET) {
+	if errors.Is(err, syscall.EPIPE) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.ENOTCONN) {
 		return errPeerClosed
 	}
 	return err

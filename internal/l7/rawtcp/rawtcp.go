@@ -39,8 +39,10 @@ type Conn struct {
 	yields      bool
 	busy        bool        // see busyWait
 	pacing      atomic.Bool // the read deadline is one of ReadSoon's
-	writing     atomic.Bool // a write is under way, or has failed
 	timed       bool        // the write deadline is one of WriteTimeout's
+
+	writing sync.Mutex     // held for a write's system call, until its error is in broken
+	broken  atomic.Uintptr // see remember
 
 	mu       sync.Mutex // guards the fields below
 	resume   func()     // nil unless it is parked
@@ -101,11 +103,22 @@ func (t *transfer) call(fd uintptr) bool {
 
 // callWrite sets a deadline only if the socket is full, because few writes need one.
 func (c *Conn) callWrite(fd uintptr) bool {
+	c.writing.Lock()
 	done := c.write.call(fd)
+	c.remember(c.write.errno)
+	c.writing.Unlock()
 	if !done && c.WriteTimeout > 0 {
 		c.timed = c.SetWriteDeadline(time.Now().Add(c.WriteTimeout)) == nil
 	}
 	return done
+}
+
+// remember keeps an error for Read. The kernel reports a reset once, to any call, and a later read sees
+// only an end. EPIPE says that the peer's FIN came before its reset, so that end is true.
+func (c *Conn) remember(errno syscall.Errno) {
+	if errno != 0 && errno != unix.EAGAIN && errno != unix.EPIPE {
+		c.broken.Store(uintptr(errno))
+	}
 }
 
 func (t *transfer) result(name string, err error) (int, error) {
@@ -127,14 +140,18 @@ func (c *Conn) Read(p []byte) (int, error) {
 	}
 	c.read.buffer = p
 	n, err := c.read.result("read", c.raw.Read(c.read.callFunc))
-	if n == 0 && err == nil {
-		return 0, io.EOF
+	if n > 0 || err != nil {
+		return n, err
 	}
-	return n, err
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	if errno := syscall.Errno(c.broken.Load()); errno != 0 {
+		return 0, os.NewSyscallError("read", errno)
+	}
+	return 0, io.EOF
 }
 
 func (c *Conn) Write(p []byte) (total int, err error) {
-	c.writing.Store(true)
 	for total < len(p) && err == nil {
 		var n int
 		c.write.buffer = p[total:min(total+maxWrite, len(p))]
@@ -145,7 +162,6 @@ func (c *Conn) Write(p []byte) (total int, err error) {
 }
 
 func (c *Conn) endWrite(err error) error {
-	c.writing.Store(err != nil)
 	if c.timed && err == nil {
 		c.timed, err = false, c.SetWriteDeadline(time.Time{})
 	}

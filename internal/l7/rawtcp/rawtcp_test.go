@@ -2,11 +2,15 @@ package rawtcp
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"net"
 	"os"
+	"syscall"
 	"testing"
 	"time"
+
+	"example.com/fwd/internal/lab/labtest"
 )
 
 type senderFunc func() error
@@ -69,5 +73,29 @@ func TestConn(t *testing.T) {
 	}
 	if sent, _ := c.SendIfIdle(send); sent || c.IsIdle() {
 		t.Error("a closed connection counts as idle")
+	}
+}
+
+func TestAReadReportsTheResetThatAWriteMet(t *testing.T) {
+	listener, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	labtest.Check(t, err)
+	defer listener.Close()
+	for finFirst, want := range map[bool]error{false: syscall.ECONNRESET, true: io.EOF} {
+		socket, err := net.DialTCP("tcp", nil, listener.Addr().(*net.TCPAddr))
+		labtest.Check(t, err)
+		peer, err := listener.AcceptTCP()
+		labtest.Check(t, err)
+		if finFirst {
+			labtest.Check(t, peer.CloseWrite())
+		}
+		New(peer).Reset()
+		c := New(socket)
+		for err == nil {
+			_, err = c.Write([]byte{0})
+		}
+		if _, err := c.Read(make([]byte, 1)); !errors.Is(err, want) {
+			t.Errorf("the read gave %v, want %v", err, want)
+		}
+		c.Close()
 	}
 }

@@ -94,7 +94,6 @@ func (p *Pipe) Fill(from *Stream) (n int, err error) {
 // Empty writes the pipe's bytes to a Plain stream.
 func (p *Pipe) Empty(to *Stream) (err error) {
 	c := to.Socket
-	c.writing.Store(true)
 	for p.held > 0 && err == nil {
 		var n int
 		c.write.pipe = p

@@ -4,9 +4,7 @@ import (
 	"bytes"
 	"crypto/tls"
 	"errors"
-	"io"
 	"net"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -20,9 +18,7 @@ type Stream struct {
 	Conn   net.Conn // Socket, or TLS over it
 	Socket *Conn
 
-	unread      []byte
-	peeked      error // the kernel reports an error once, even to a peek
-	writeClosed atomic.Bool
+	unread []byte
 }
 
 // BeginTunnel takes what has been read ahead from Conn. From now until CloseWrite, any close
@@ -40,9 +36,6 @@ func (s *Stream) Read(p []byte) (n int, err error) {
 		return n, nil
 	}
 	s.unread = nil
-	if s.peeked != nil {
-		return 0, s.peeked
-	}
 	_, err = s.Socket.ReadSoon(func() (err error) {
 		n, err = s.Conn.Read(p)
 		if n > 0 {
@@ -50,12 +43,6 @@ func (s *Stream) Read(p []byte) (n int, err error) {
 		}
 		return err
 	})
-	// The kernel reports a reset once. If a write got that, the read sees only an end.
-	if errors.Is(err, io.EOF) && s.Socket.writing.Load() {
-		if info, _ := s.Socket.Info(); info != nil && info.State == unix.BPF_TCP_CLOSE && !s.writeClosed.Load() {
-			err = unix.ECONNRESET
-		}
-	}
 	return n, err
 }
 
@@ -72,8 +59,8 @@ func (s *Stream) HoldForFIN(from *Stream) {
 	_ = from.Socket.raw.Control(func(fd uintptr) { // a closed socket has no FIN to pass on
 		if n, errno := peek(fd); n == 0 && errno == 0 {
 			s.Socket.write.flags |= unix.MSG_MORE
-		} else if errno != 0 && errno != unix.EAGAIN {
-			from.peeked = errno
+		} else {
+			from.Socket.remember(errno)
 		}
 	})
 }
@@ -94,7 +81,6 @@ func (s *Stream) AwaitDelivery() {
 
 // CloseWrite half-closes the connection. With TLS it sends close_notify first.
 func (s *Stream) CloseWrite() error {
-	s.writeClosed.Store(true)
 	if tlsConn, ok := s.Conn.(*tls.Conn); ok {
 		if err := tlsConn.CloseWrite(); err != nil {
 			return err
