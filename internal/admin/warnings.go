@@ -63,7 +63,11 @@ func (s *Status) failureWarnings(pools map[string]*Pool) (warnings []Warning) {
 	for i := range s.Services {
 		for _, name := range s.Services[i].PoolNames() {
 			if pool := pools[name]; pool != nil && slices.ContainsFunc(pool.Backends, func(b Backend) bool { return b.State == "up" && b.AtFault() }) {
-				reason := Weakness("backend_failing", "service %s: some requests fail in pool %s; see its backends' logs", s.Services[i].Name, name)
+				what := "requests"
+				if s.Services[i].TCP != nil {
+					what = "connections"
+				}
+				reason := Weakness("backend_failing", "service %s: some %s fail in pool %s; see its backends' logs", s.Services[i].Name, what, name)
 				warnings = append(warnings, Warning{reason, suspects([]*Pool{pool}, "", s.At)})
 			}
 			delete(pools, name)

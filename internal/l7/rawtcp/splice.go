@@ -81,6 +81,9 @@ func (p *Pipe) splice(socket uintptr) (uintptr, syscall.Errno) {
 // Fill moves what has arrived on a Plain stream into the empty pipe, and does not wait. If it moves
 // nothing, only Read can tell why: a splice also stops at urgent data, as if the stream had ended.
 func (p *Pipe) Fill(from *Stream) (n int, err error) {
+	if len(from.unread) > 0 {
+		return 0, nil
+	}
 	c := from.Socket
 	c.read.pipe, c.read.noWait = p, true
 	n, err = c.read.result("splice", c.raw.Control(func(fd uintptr) { c.read.call(fd) }))

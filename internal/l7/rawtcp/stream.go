@@ -46,9 +46,9 @@ func (s *Stream) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// Plain returns s if its next bytes are those of its socket, so that they can be spliced, and otherwise nil.
+// Plain returns s if it has no TLS, so that it can be spliced, and otherwise nil.
 func (s *Stream) Plain() *Stream {
-	if s.Conn != net.Conn(s.Socket) || len(s.unread) > 0 {
+	if s.Conn != net.Conn(s.Socket) {
 		return nil
 	}
 	return s
