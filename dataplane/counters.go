@@ -125,6 +125,8 @@ var eventNames = [numEvents]string{
 // aligned word is never seen half written, and an atomic add would cost as
 // much as a lookup. Only the pages of the IDs in use take memory.
 type counters struct {
+	// delta comes first, because Go 1.26 cannot assemble arm64's paired loads at an offset of many megabytes.
+	delta            occupancyDelta
 	listeners        [snapshot.MaxListeners]traffic
 	backends         [snapshot.MaxBackends]traffic
 	listenerAttempts [snapshot.MaxListeners]attempts
@@ -132,7 +134,6 @@ type counters struct {
 	drops            [numDropReasons]uint64 // noDrop counts too, which saves a branch
 	events           [numEvents]uint64
 	received, sent   uint64
-	delta            occupancyDelta
 	_                [64]byte
 }
 
