@@ -33,9 +33,11 @@ func TestPoolCommandsOutliveEverything(t *testing.T) {
 
 		for _, event := range []func(){r.reload, func() { r.upgrade() }, func() { r.kill(); r.start() }, r.stopAndStart} {
 			event()
-			if got := r.countByBackend(10); len(got) != 2 || got[r.Backends[1].Name] != 6 || got[r.Backends[2].Name] != 4 {
+			// The counts need not be exact: a SYN that meets an old connection at the backend takes a second turn.
+			if got := r.countByBackend(10); len(got) != 2 || got[r.Backends[0].Name] != 0 {
 				t.Fatalf("connections went to %v", got)
 			}
+			expectText(t, r.command("status"), "60%", "by command: weight 3", "40%", "by command: added, weight 2")
 		}
 		r.useBackends(r.Backends...) // the file catches up in part
 		r.reload()
