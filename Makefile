@@ -101,10 +101,12 @@ check-generated: need-go
 	@scripts/need $(BPF_TOOLS)
 	scripts/bpf-objects check
 
-# Nothing runs the arm64 code, so it is compiled the quickest way.
+# Nothing runs the arm64 code, so it is compiled the quickest way. The packet path is also
+# compiled with optimisation, because the assembler has refused its large structures only then.
 check-builds: need-go
 	GOARCH=amd64 go build ./...
 	GOARCH=arm64 go build -gcflags='all=-N -l -dwarf=false' ./...
+	GOARCH=arm64 go build ./dataplane
 
 fuzz: need-go
 	scripts/fuzz $(FUZZTIME)
