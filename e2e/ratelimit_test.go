@@ -1,6 +1,8 @@
 package e2e
 
 import (
+	"flag"
+	"fmt"
 	"net/netip"
 	"testing"
 	"time"
@@ -79,4 +81,28 @@ func TestBandwidthIsPolicedAndTCPGetsThrough(t *testing.T) {
 		}
 		expectText(t, r.command("status"), "http: 16Mbit/s")
 	})
+}
+
+var measureGoodput = flag.Bool("goodput", false, "measure what one TCP stream carries under a bandwidth limit")
+
+// This is a measurement, and so runs only on request.
+func TestGoodputUnderABandwidthLimit(t *testing.T) {
+	if !*measureGoodput {
+		t.Skip("it needs -goodput")
+	}
+	const ideal = 6 * time.Second
+	for _, megabits := range []int64{1, 10, 100} {
+		t.Run(fmt.Sprint(megabits, "Mbit"), func(t *testing.T) {
+			r := newRig(t, site.Options{Mode: site.NAT}, site.IPv4)
+			r.config.Services["http"]["rate_limits"] = site.Keys{"bandwidth": fmt.Sprint(megabits, "Mbit/s")}
+			r.start()
+			began := time.Now()
+			r.transfer(r.web(), megabits*1e6/8*int64(ideal.Seconds())/2)
+			share := ideal.Seconds() / time.Since(began).Seconds()
+			t.Logf("the payload was %.0f%% of the limit", 100*share)
+			if share < 0.85 || share > 1.15 {
+				t.Error("that is not within 15% of it")
+			}
+		})
+	}
 }
