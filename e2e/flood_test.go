@@ -37,7 +37,7 @@ func TestFloodOfTenTimesTheTableBreaksNoFlow(t *testing.T) {
 		r.start()
 		idle := r.openTCPAndUDP()
 		r.expectAlive(idle...)
-		memory, logged := r.residentKiB(), len(r.fwd.Output())
+		memory, logged := r.usage(), len(r.fwd.Output())
 
 		for _, protocol := range protocols {
 			flooded := make(chan error, 1)
@@ -58,10 +58,8 @@ func TestFloodOfTenTimesTheTableBreaksNoFlow(t *testing.T) {
 		if cookies := status.Events["syn_cookies_accepted"]; status.Events["flows_evicted"] == 0 || r.Mode.Direct() != (cookies == 0) {
 			t.Errorf("the events were %v", status.Events)
 		}
-		// The garbage of the health checks and of status may add a little.
-		if grown := r.residentKiB() - memory; grown > 8<<10 {
-			t.Errorf("memory grew by %d KiB", grown)
-		}
+		// The flood had 40,000 flows, and a process this young is still setting things up.
+		t.Logf("growth %+v", r.awaitNoLeak(memory, usage{heapKiB: 4 << 10, objects: 5000, goroutines: 10, otherKiB: 1 << 10}))
 		if log := r.fwd.Output()[logged:]; strings.Count(log, "\n") > 20 {
 			t.Errorf("the flood was logged:\n%s", log)
 		}

@@ -184,17 +184,6 @@ func runCLI(t *testing.T, file string, args ...string) cliResult {
 	return cliResult{exitCode(t, cmd.Run()), stdout.String(), stderr.String()}
 }
 
-// residentKiB is fwd's own memory, without the pages of its binary.
-func (r *rig) residentKiB() int {
-	r.t.Helper()
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.fwd.PID()))
-	r.check(err)
-	_, rest, _ := strings.Cut(string(status), "RssAnon:")
-	kib, err := strconv.Atoi(strings.Fields(rest)[0])
-	r.check(err)
-	return kib
-}
-
 func (r *rig) allowedCPUs(thread int) (cpus []int) {
 	r.t.Helper()
 	var set unix.CPUSet

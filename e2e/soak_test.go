@@ -22,6 +22,9 @@ var (
 
 const soakCapacity = 4000
 
+// soakGrowth is a few times what a process that leaks nothing varies by.
+var soakGrowth = usage{heapKiB: 2 << 10, objects: 1000, goroutines: 0, otherKiB: 1 << 10}
+
 // soak keeps checked traffic running through one balancer while things happen to it.
 type soak struct {
 	*rig
@@ -87,7 +90,7 @@ func (s *soak) run() {
 	}
 	s.restorePool()
 	s.awaitDescriptors(descriptors)
-	grown := s.awaitNoLeak(before)
+	grown := s.awaitNoLeak(before, soakGrowth)
 	if s.checkedBytes.Load() == 0 {
 		s.t.Error("no bytes were checked")
 	}

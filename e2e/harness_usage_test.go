@@ -2,23 +2,22 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"regexp"
 	"strconv"
+	"strings"
 
 	"example.com/fwd/internal/lab"
 	"example.com/fwd/internal/lab/labtest"
 )
 
-// usage is fwd's use of memory and goroutines. Resident memory alone is not
-// enough: garbage moves it by 12 MiB, which would hide a slow leak.
+// usage is fwd's use of memory and goroutines. It leaves out resident memory, which
+// moves by 12 MiB either way with the pages that the Go runtime happens to have touched.
 type usage struct {
 	heapKiB, objects, goroutines int
-	// otherKiB is resident, and not the Go runtime's. Only its changes mean anything.
+	// otherKiB is mapped for writing, and not the Go runtime's: tables, frames and rings.
 	otherKiB int
 }
-
-// allowedGrowth is a few times what a process that leaks nothing varies by.
-var allowedGrowth = usage{heapKiB: 2 << 10, objects: 1000, goroutines: 0, otherKiB: 8 << 10}
 
 func (r *rig) usage() usage {
 	r.t.Helper()
@@ -27,19 +26,35 @@ func (r *rig) usage() usage {
 	stat := func(name string) int { return r.numberAfter("# "+name+" = ", heap) }
 	return usage{
 		heapKiB: stat("HeapAlloc") >> 10, objects: stat("HeapObjects"),
-		otherKiB:   r.residentKiB() - (stat("Sys")-stat("HeapReleased"))>>10,
+		otherKiB:   r.writableKiB() - stat("Sys")>>10,
 		goroutines: r.numberAfter("profile: total ", r.profile("goroutine?debug=1")),
 	}
 }
 
-// awaitNoLeak waits until the growth is within allowedGrowth. It retries because
+func (r *rig) writableKiB() (total int) {
+	r.t.Helper()
+	mappings, err := os.ReadFile(fmt.Sprintf("/proc/%d/maps", r.fwd.PID()))
+	r.check(err)
+	for line := range strings.Lines(string(mappings)) {
+		var start, end uint64
+		var permissions string
+		_, err := fmt.Sscanf(line, "%x-%x %s", &start, &end, &permissions)
+		r.check(err)
+		if strings.Contains(permissions, "w") {
+			total += int((end - start) >> 10)
+		}
+	}
+	return total
+}
+
+// awaitNoLeak waits until fwd has grown by no more than most. It retries because
 // work in progress, such as a health check, also counts.
-func (r *rig) awaitNoLeak(before usage) (grown usage) {
+func (r *rig) awaitNoLeak(before, most usage) (grown usage) {
 	r.t.Helper()
 	err := lab.Await(r.t.Context(), labtest.Timeout, func() error {
 		now := r.usage()
 		grown = usage{now.heapKiB - before.heapKiB, now.objects - before.objects, now.goroutines - before.goroutines, now.otherKiB - before.otherKiB}
-		if most := allowedGrowth; grown.heapKiB > most.heapKiB || grown.objects > most.objects || grown.goroutines > most.goroutines || grown.otherKiB > most.otherKiB {
+		if grown.heapKiB > most.heapKiB || grown.objects > most.objects || grown.goroutines > most.goroutines || grown.otherKiB > most.otherKiB {
 			return fmt.Errorf("fwd has grown by %+v, and may by %+v", grown, most)
 		}
 		return nil
