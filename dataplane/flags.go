@@ -17,7 +17,7 @@ const (
 	replica     = 1 << 6 // the flow is another node's
 	foreignSNAT = 1 << 7 // its SNAT address is another node's, so it holds no port here
 	// soleRecord is the same bit in an untranslated flow. Without the flow, its connection would go
-	// to an earlier owner.
+	// to another backend.
 	soleRecord = foreignSNAT
 )
 

@@ -26,14 +26,14 @@ const floodRefusals = 32
 // so must start where its packets would then go.
 func (t *tracker) mustGoByHash(f *workerio.Frame) bool {
 	l, cache := f.Listener, t.offloader.cache
-	pressed := t.underPressure() || (l.History != nil || l.Replaces != nil) && !t.hasRoomToSpare()
+	pressed := t.underPressure() || hasSoleRecords(l) && !t.hasRoomToSpare()
 	if !isInitialSYN(f) || !cache.Enabled() || !passesSYNs(l) {
 		return pressed
 	}
 	// Many handshakes are enough where the hash decides anyway. Elsewhere they only keep a flood
 	// going, or a trickle of forged SYNs would override the policy.
 	if !pressed && t.occupancy.unproven.Load()+t.counters.delta.unproven >= maxHalfOpen {
-		pressed = !l.Untracked && l.Picker.Stateless() && !l.Picker.UsesLoad() || cache.Flooded(l.ID, t.now)
+		pressed = !l.Untracked && goesByHash(l) || cache.Flooded(l.ID, t.now)
 	}
 	if pressed {
 		cache.NoteFlood(l.ID, t.now, 0, false)

@@ -123,20 +123,33 @@ func TestAFloodEvictsNoClientThatHasProvedItself(t *testing.T) {
 	}
 }
 
-func TestDSRNeedsNoStateInAFlood(t *testing.T) {
-	s := setups("dsr")[0]
-	s.poolKeys = ", policy: round_robin"
-	r := s.start(t)
-	if err := r.Reload(strings.Replace(s.config(), `"], table_size`, `", "`+s.spare.String()+`"], table_size`, 1)); err != nil {
-		t.Fatal(err)
-	}
-	r.forge(packet.TCP, syn)
-	for port := range uint16(8) {
-		f := r.flow(packet.TCP, 100+port)
-		first := r.feed(front, f.request(syn, "").IP())[0].Bytes
-		r.forge(packet.TCP, syn)
-		if then := r.feed(front, f.request(ack, "").IP())[0].Bytes; [6]byte(then) != [6]byte(first) {
-			t.Fatalf("the SYN went to %x and the ACK to %x", first[:6], then[:6])
+// fwd cannot tell these modes' handshakes from forged ones. Each must either keep its flow or do without one.
+func TestADirectHandshakeEndsWhereItBeganWhateverTheFlood(t *testing.T) {
+	for _, policy := range []string{"maglev", "round_robin", "least_conn", "two_choices"} {
+		for _, protocol := range []uint8{packet.TCP, packet.UDP} {
+			for _, s := range setups("dsr", "ipip") {
+				s.poolKeys = ", policy: " + policy
+				r := s.start(t)
+				if err := r.Reload(strings.Replace(s.config(), `"], table_size`, `", "`+s.spare.String()+`"], table_size`, 1)); err != nil {
+					t.Fatal(err)
+				}
+				nextHop := func(port uint16, flags uint8) [6]byte {
+					return [6]byte(r.feed(front, r.flow(packet.TCP, port).request(flags, "").IP())[0].Bytes)
+				}
+				for round, when := range []string{"before", "during"} {
+					began := map[uint16][6]byte{}
+					for port := range uint16(12) {
+						port += 100 + 100*uint16(round)
+						began[port] = nextHop(port, syn)
+					}
+					r.forge(protocol, syn)
+					for port, first := range began {
+						if then := nextHop(port, ack); then != first {
+							t.Fatalf("%s, %s, %s a flood of protocol %d: the SYN went to %x and the ACK to %x", s.mode, policy, when, protocol, first, then)
+						}
+					}
+				}
+			}
 		}
 	}
 }

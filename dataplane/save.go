@@ -157,7 +157,9 @@ func (s *saver) insertRecord(r *flowrecord.Record, hash uint64) conntrack.Outcom
 	if r.Replica {
 		*flow.Notes() |= replica
 	}
-	markSoleRecord(&flow, l)
+	if !needsSparing(r.State) || s.hasRoomToSpare() { // a record does not say whether it is of a flood
+		markSoleRecord(&flow, l)
+	}
 	s.updateOccupancy(&flow, conntrack.Fresh, r.State)
 	s.countTracked(r.Backend, 1)
 	if r.Replica {

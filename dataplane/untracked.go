@@ -105,26 +105,3 @@ func (t *tracker) secureOldConnection(flow *conntrack.Flow, f *workerio.Frame) {
 }
 
 func isInitialSYN(f *workerio.Frame) bool { return f.Proto == packet.TCP && f.TCP().IsInitialSYN() }
-
-func markSoleRecord(flow *conntrack.Flow, l *snapshot.Listener) {
-	if (l.History != nil || l.Replaces != nil) && flow.Protocol() == packet.TCP && !flow.Translated() {
-		*flow.Notes() |= soleRecord
-	}
-}
-
-// hasRoomToSpare reports whether one more flow can be kept from eviction, and still leave
-// other services their share.
-func (t *tracker) hasRoomToSpare() bool {
-	return t.sparedFlows() < (t.occupancy.capacity-t.lastingFlows())/2
-}
-
-func (t *tracker) sparedFlows() int32 { return t.occupancy.spared.Load() + t.counters.delta.spared }
-
-// limitSparing is for a sole record whose client has sent a FIN. Most such connections are over,
-// so they may not take the room of those that begin.
-func (t *tracker) limitSparing(flow *conntrack.Flow) {
-	if hasFlag(flow, soleRecord) && t.sparedFlows() > (t.occupancy.capacity-t.lastingFlows())/4 {
-		*flow.Notes() &^= soleRecord
-		t.counters.delta.spared--
-	}
-}

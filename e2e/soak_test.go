@@ -118,6 +118,14 @@ func (s *soak) changeWeights() {
 		}
 	}
 	s.pool()["backends"] = backends
+	s.reloadPool()
+}
+
+func (s *soak) reloadPool() {
+	if s.Mode.Direct() { // a handshake that a flood has left without a flow relies on the Maglev table
+		s.connecting.Lock()
+		defer s.connecting.Unlock()
+	}
 	s.reload()
 }
 
@@ -125,7 +133,7 @@ func (s *soak) changeWeights() {
 // that take memory, so two measurements compare only with the same pool.
 func (s *soak) restorePool() {
 	s.pool()["backends"] = site.Addresses(s.Backends, s.family)
-	s.reload()
+	s.reloadPool()
 }
 
 // restartBackend kills and restarts a backend. It never picks the first, so that
