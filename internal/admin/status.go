@@ -117,6 +117,7 @@ type Traffic struct {
 
 // Handshakes counts the outcomes of clients' TCP handshakes. It is nil where fwd follows none.
 // In mode tcp it counts fwd's own: a backend's attempts, and whether a service's clients got a backend.
+// One whose backend then hung up is in both counts.
 type Handshakes struct {
 	Completed uint64 `json:"completed"`
 	Failed    uint64 `json:"failed"`

@@ -183,6 +183,37 @@ func TestTCPRetriesEjectsAndTells(t *testing.T) {
 	})
 }
 
+func TestTCPShowsABackendThatHangsUp(t *testing.T) {
+	t.Parallel()
+	for name, linger := range map[string]int{"close": -1, "reset": 0} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			backend := rawServer(t, func(w rawConn) {
+				if w.line() == "log this" {
+					w.readToEOF()
+				}
+				_ = w.SetLinger(linger)
+			})
+			r := newFixture(t).serveTCP("", "", backend)
+			w := r.dial("log this\n")
+			check(t, w.CloseWrite())
+			w.line()
+			eventually(t, "the one-way stream has ended", func() bool { return r.MustStatus().Services[0].TrackedFlows == 0 })
+			expect(t, "the errors after a one-way stream", new(r.backend(backend)).Errors(), 0)
+
+			eventually(t, "the service fails", func() bool {
+				r.greeting("hello\n")
+				reasons := r.MustStatus().Services[0].Families[0].Reasons
+				return len(reasons) > 0 && reasons[0].Code == "connections_fail"
+			})
+			b, s := r.backend(backend), r.MustStatus().Services[0]
+			expect(t, "whether "+b.Fault()+" names the cause", strings.Contains(b.Fault(), "without an answer"), true)
+			expect(t, "whether errors are counted", s.Errors() > 0 && b.Errors() > 0 && s.TCP.Faults["backend_hung_up"] > 0, true)
+			expect(t, "the backend's state", b.State, "up")
+		})
+	}
+}
+
 func TestTCPAwaitsALoneBackendOfTheOtherFamily(t *testing.T) {
 	t.Parallel()
 	address := strings.Replace(loopback.FreeAddress(t), "127.0.0.1", "[::1]", 1)

@@ -34,6 +34,8 @@ var (
 	SlowClient = &Fault{Status: http.StatusRequestTimeout, Cause: "slow_client"}
 	// BackendGone is for a tunnel that its backend has reset.
 	BackendGone = &Fault{Status: http.StatusBadGateway, Cause: backendFailed}
+	// HungUp is for a stream that its backend accepted, and ended at once without a byte.
+	HungUp = &Fault{Status: http.StatusBadGateway, Cause: "backend_hung_up"}
 	// DeadlineExceeded is for a call that ended after the deadline that its gRPC client set.
 	DeadlineExceeded = &Fault{Status: http.StatusGatewayTimeout, Cause: "deadline_exceeded"}
 

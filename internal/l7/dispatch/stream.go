@@ -75,6 +75,14 @@ func (a *Attempt) connect(preface []byte, pause time.Duration) {
 	a.watchdog.start(uptime(), config.HTTPTimeouts{Body: idle, Response: idle, Stream: idle}, false, &a.ctx)
 }
 
+// NoteHangUp shows in the status that the backend ended the stream without a byte. That ejects
+// nothing, because a client can bring it about by sending nonsense.
+func (a *Attempt) NoteHangUp() *Fault {
+	a.backend.unreached.Add(1)
+	a.noteFailure("it accepted the connection, and closed it without an answer")
+	return HungUp
+}
+
 // beginStream lets the backend end the attempt, even while that connects.
 func (a *Attempt) beginStream() {
 	b := a.backend

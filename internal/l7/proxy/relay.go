@@ -6,6 +6,7 @@ import (
 	"net"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"example.com/fwd/internal/l7/dispatch"
 	"example.com/fwd/internal/l7/rawtcp"
@@ -13,6 +14,9 @@ import (
 	"example.com/fwd/internal/sys/panics"
 	"example.com/fwd/internal/wire/httpmsg"
 )
+
+// hangUpTime tells a backend that turns a connection away from one that has tired of a silent client.
+const hangUpTime = 3 * time.Second
 
 var errPeerClosed = errors.New("the peer has closed the connection")
 
@@ -31,6 +35,7 @@ type relay struct {
 
 	closing    concurrent.Waiter
 	ended      atomic.Int32 // directions
+	clientDone atomic.Bool  // the client has ended its side
 	inputLeft  atomic.Bool  // a close may find unread bytes, and then it is a reset
 	firstFault atomic.Pointer[dispatch.Fault]
 }
@@ -61,6 +66,7 @@ func (r *relay) run(inbound bool) {
 		from.Park(func() { r.run(inbound) })
 		return
 	}
+	r.noteEnd(err, inbound)
 	if httpmsg.IsEOF(err) {
 		err = writeError(to.CloseWrite())
 	}
@@ -75,6 +81,20 @@ func (r *relay) run(inbound bool) {
 	}
 	if both := r.ended.Add(1) == 2; both {
 		panics.Contain(r.done)
+	}
+}
+
+// noteEnd finds a backend that hangs up on a stream without a word, as a port forwarder does whose
+// server is dead. It runs before an end is passed on, and so before the other side can respond to it.
+func (r *relay) noteEnd(err error, inbound bool) {
+	fault, _ := errors.AsType[*dispatch.Fault](err)
+	switch {
+	case inbound:
+		r.clientDone.Store(!errors.Is(err, errPeerClosed))
+	case r.job.Request != nil || r.bytesOut > 0 || r.clientDone.Load() || r.attempt.Context().Err() != nil:
+	case time.Since(r.passage.start) > hangUpTime:
+	case httpmsg.IsEOF(err) || fault != nil && fault.Cause == dispatch.BackendGone.Cause:
+		r.firstFault.CompareAndSwap(nil, r.attempt.NoteHangUp())
 	}
 }
 

@@ -118,7 +118,7 @@ func (s *Service) FillStatus(status *admin.Service, certificates []admin.Certifi
 	}
 	if status.Mode == string(config.ModeTCP) {
 		status.TCP = &admin.TCPService{ProxyService: p, SplicedBytes: c.spliced.Load()}
-		status.Handshakes = &admin.Handshakes{Completed: c.connected.Load(), Failed: c.unconnected.Load()}
+		status.Handshakes = &admin.Handshakes{Completed: c.connected.Load(), Failed: c.unconnected.Load() + p.Faults[dispatch.HungUp.Cause]}
 		return
 	}
 	status.HTTP = &admin.HTTPService{

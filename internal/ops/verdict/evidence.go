@@ -48,6 +48,7 @@ type Witness struct {
 	handshakes streaks[listenerKey, workerio.Traffic]
 	admissions streaks[listenerKey, struct{}]
 	requests   streaks[string, map[string]uint64]
+	hangUps    streaks[string, struct{}]
 	backends   backendWitness
 	turnedAway map[listenerKey]time.Time
 }
@@ -61,6 +62,7 @@ func (w *Witness) Evidence(packets l4.Tallies, http iter.Seq2[*config.Service, p
 	w.handshakes.nextRound()
 	w.admissions.nextRound()
 	w.requests.nextRound()
+	w.hangUps.nextRound()
 	if w.turnedAway == nil {
 		w.turnedAway = map[listenerKey]time.Time{}
 	}
@@ -178,6 +180,10 @@ var serverFaults = map[string]string{
 func (w *Witness) readProxy(service *config.Service, o proxy.Outcomes) {
 	of := ServiceFamily{service.Name, bothFamilies}
 	w.readAdmissions(listenerKey{service: service.Name}, of, o.TurnedAway, o.Accepted, o.TurnedAwayFor)
+	if failing := w.hangUps.of(service.Name).update(o.HungUp, o.BytesOut, struct{}{}, w.sampledAt); failing {
+		w.add(of, admin.Failure("connections_fail", "the backends accept connections and close them without an answer; "+
+			"check their logs, the servers behind them, and proxy_protocol and tls"))
+	}
 	s := w.requests.of(service.Name)
 	if failing := s.update(o.Failed, o.Served, o.Faults, w.sampledAt); !failing {
 		return
