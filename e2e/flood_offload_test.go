@@ -3,7 +3,9 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
+	"runtime"
 	"testing"
+	"time"
 
 	"github.com/google/gopacket/layers"
 
@@ -28,10 +30,12 @@ func TestSYNFloodStaysInXDP(t *testing.T) {
 		stop := r.startSYNFlood(r.echo())
 
 		// The workers get a fixed number of SYNs a second, which may be most of them while the sender is held up.
+		const quota, tick = 512, 1 << 28 * time.Nanosecond // for each CPU
 		labtest.Eventually(t, func() error {
-			before := r.status()
+			began, before := time.Now(), r.status()
 			after := r.awaitStatus(event, func(s admin.Status) bool { return s.Events[event] >= before.Events[event]+sample })
-			if handled, seen := after.Events[event]-before.Events[event], workerFrames(after)-workerFrames(before); seen > handled/2 {
+			due := uint64(quota * runtime.NumCPU() * int(time.Since(began)/tick))
+			if handled, seen := after.Events[event]-before.Events[event], workerFrames(after)-workerFrames(before); seen > handled/2+due {
 				return fmt.Errorf("the workers saw %d frames for %d times %s", seen, handled, event)
 			}
 			return nil

@@ -42,7 +42,11 @@ func TestEveryVersionBehavesAlike(t *testing.T) {
 		rerun(t, client,
 			TestRoutesChangeRequestsAndResponses, TestOneRouteMayForwardRawPaths, TestAHashedFieldChoosesTheBackend, TestMaxForwardsCountsDown,
 			TestRetryConditions, TestTimeoutsAreRetriedOnlyIfAsked, TestAPostIsSentAgainOnlyIfItWasNotProcessed, TestBadResponsesDoNotReachClients,
-			TestLimitsAndBreakers, TestTheRetryBreaker, TestOnlyASuccessHidesAFailure, TestARefusedReloadChangesNothing)
+			TestLimitsAndBreakers, TestTheRetryBreaker, TestOnlyASuccessHidesAFailure, TestARefusedReloadChangesNothing,
+			TestABackendsStreamLimitFailsNoRequest, TestAClosedIdleConnectionFailsNoRequest, TestARepairedResponseEndsItsConnection,
+			TestALoneBackendIsRetriedWhileItRestarts, TestOnlyTheStatusesOfASickBackendEjectIt, TestALowSuccessRateEjects,
+			TestALoginIsNotHedgedAndStaysPrivateInARetry, TestAnApplicationsCookieHoldsOnEveryNode, TestAMirrorLeavesStreamsAloneAndTakesItsShare,
+			TestASickMirrorCostsTheClientsNothing, TestRouteCountersFollowTheirRouteThroughAReload)
 	}
 	for _, client := range []string{"h1", "h3"} {
 		rerun(t, client, TestRequestsAreRateLimitedByTheRealClient, TestAStreamedBodyIsHedged, TestAClientsDeadlineCountsAgainstNobody)

@@ -26,7 +26,7 @@ type streamHandler struct {
 }
 
 func newStreamHandler(gen *generation, info *httpmsg.ConnInfo) streamHandler {
-	const leastPerSecond = 100
+	const leastPerSecond = 10
 	return streamHandler{gen, info, &cancelBudget{cost: time.Second / time.Duration(max(gen.Limits.Streams, leastPerSecond))}}
 }
 
