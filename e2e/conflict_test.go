@@ -78,7 +78,7 @@ func TestAnAddressInUseIsTakenOnRequest(t *testing.T) {
 			apply()
 			r.awaitStatus("the address", func(s admin.Status) bool { return s.Node.State == admin.Serving })
 			awaitOutput(t, r.fwd.Process, "sharing an address")
-			expectText(t, r.fwd.Output(), inUse)
+			awaitOutput(t, r.fwd, inUse)
 			if !r.holds(r.OnLinkVIP) {
 				t.Fatal("fwd did not take the address")
 			}

@@ -62,7 +62,7 @@ func TestDrainWaitsForOpenFlows(t *testing.T) {
 	flow := r.flowOn("tcp", b)
 	r.awaitBackend(b, "left with one flow", func(shown admin.Backend) bool { return shown.OpenFlows == 1 })
 	wait := r.startDrainWait(name)
-	expectText(t, wait.Output(), "1 open flow, reset in ")
+	awaitOutput(t, wait, "1 open flow, reset in ")
 	r.expectServing(r.Backends[1])
 	r.expectAlive(flow)
 	r.check(wait.Signal(os.Interrupt))

@@ -49,16 +49,15 @@ func expectExit(t *testing.T, p *lab.Process, code int, parts ...string) {
 	expectText(t, p.Output(), parts...)
 }
 
-// awaitOutput waits until a process has printed a text.
-func awaitOutput(t *testing.T, p *lab.Process, text string) {
+// awaitOutput waits until a process, or its successor, has printed all the parts. fwd logs through
+// a queue, so a line may come after what it reports.
+func awaitOutput(t *testing.T, p interface{ Output() string }, parts ...string) {
 	t.Helper()
 	labtest.Check(t, lab.Await(t.Context(), stallTimeout, func() error {
-		select {
-		case <-p.Done():
-			expectText(t, p.Output(), text)
-		default:
-			if output := p.Output(); !strings.Contains(output, text) {
-				return fmt.Errorf("no %q in:\n%s", text, output)
+		output := p.Output()
+		for _, part := range parts {
+			if !strings.Contains(output, part) {
+				return fmt.Errorf("no %q in:\n%s", part, output)
 			}
 		}
 		return nil

@@ -44,7 +44,8 @@ func TestATCPCheckTellsARedisPrimaryFromAReplicaAndFromAFrozenOne(t *testing.T) 
 	r.start()
 	r.awaitCheckResult(site.Pool, "")
 	r.awaitPoolBackend(site.Pool, 1, "down", `slave\r\n`)
-	if log := primary.Output() + replica.Output(); !strings.Contains(log, "Client closed connection") || strings.Contains(log, "reset by peer") {
+	awaitOutput(t, primary, "Client closed connection")
+	if log := primary.Output() + replica.Output(); strings.Contains(log, "reset by peer") {
 		t.Errorf("Redis logged:\n%s", log)
 	}
 	conn, err := r.client.Dial(t.Context(), "tcp", r.at(r.VIP, port))

@@ -59,7 +59,7 @@ func TestDetachedXDPProgramIsReattached(t *testing.T) {
 			r.ip(r.Balancer.Host, "link set dev lab0 xdp off")
 			expectUnbroken()
 		}
-		expectText(r.t, r.fwd.Output(), "the XDP program was taken off")
+		awaitOutput(r.t, r.fwd, "the XDP program was taken off")
 	})
 }
 

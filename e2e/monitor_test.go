@@ -173,7 +173,7 @@ func TestAdminListenIsReadOnly(t *testing.T) {
 	r.writeMonitored(monitorAddress)
 	r.check(r.fwd.Launch())
 	awaitExit(t, r.fwd.Process)
-	expectText(t, r.fwd.Output(), "admin.listen", "already in use", "choose a free port")
+	awaitOutput(t, r.fwd, "admin.listen", "already in use", "choose a free port")
 	r.check(taken.Close())
 
 	r.startMonitored()

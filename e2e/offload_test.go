@@ -154,7 +154,7 @@ func TestOffloadNeedsAVethPeerThatAcceptsXDPFrames(t *testing.T) {
 		setPeers(false)
 		r.start()
 		awaitInterfaces(false, 2)
-		expectText(t, r.fwd.Output(), "turn its GRO on")
+		awaitOutput(t, r.fwd, "turn its GRO on")
 		stream := r.open("tcp", r.echo())
 		r.transfer(r.web(), megabyte)
 		if s := r.status(); s.Flows.OffloadEntries != 0 || s.Events[packetsOffloaded] != 0 {

@@ -65,7 +65,7 @@ func TestCleanStopSavesFlows(t *testing.T) {
 		r.swapBackend()
 		r.start()
 		r.expectAlive(flows...)
-		expectText(t, r.fwd.Output(), "restored flows")
+		awaitOutput(t, r.fwd, "restored flows")
 
 		// What was restored is safe from a crash in its turn.
 		r.awaitSavedFlows(len(flows))
@@ -89,7 +89,7 @@ func TestCorruptFlowFileIsMovedAside(t *testing.T) {
 		r.check(err)
 		r.check(os.WriteFile(r.instancePath("state/flows"), corrupt(flows), 0o600))
 		r.start()
-		expectText(t, r.fwd.Output(), "warn", want, "flows.unusable")
+		awaitOutput(t, r.fwd, "warn", want, "flows.unusable")
 		r.check(os.Remove(r.instancePath("state/flows.unusable")))
 		r.identify(r.web())
 	}
@@ -146,7 +146,7 @@ func TestFullDiskDoesNotStopForwarding(t *testing.T) {
 	inside := fmt.Sprintf("/proc/%d/root%s", r.fwd.PID(), disk)
 	r.fwd.Socket = filepath.Join(inside, "fwd.sock")
 	awaitOutput(t, r.fwd.Process, "cannot record the flows")
-	expectText(t, r.fwd.Output(), unix.ENOSPC.Error())
+	awaitOutput(t, r.fwd, unix.ENOSPC.Error())
 
 	flows := r.openMany("tcp", 3)
 	r.transfer(r.web(), megabyte)

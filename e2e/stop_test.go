@@ -178,7 +178,7 @@ func TestAWrapperThatDoesNotExecHoldsNothing(t *testing.T) {
 		t.Errorf("upgraded to process %d, but %d serves", result.PID, r.fwd.PID())
 	}
 	expectGone(t, childPID())
-	expectText(t, r.fwd.Output(), "a wrapper should exec")
+	awaitOutput(t, r.fwd, "a wrapper should exec")
 	r.expectAlive(flows...)
 	r.kill()
 	r.start()

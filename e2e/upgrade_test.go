@@ -46,7 +46,7 @@ func TestUpgradeCanChangeTheWorkers(t *testing.T) {
 	r.config.Dataplane["busy_poll"] = true
 	r.check(r.fwd.WriteConfig(r.config))
 	r.upgrade()
-	expectText(t, r.fwd.Output(), "binds its own sockets")
+	awaitOutput(t, r.fwd, "binds its own sockets")
 	r.expectAlive(flows...)
 	r.check(download.Finish())
 }

@@ -102,7 +102,7 @@ func TestVMOffloadIsDisabledOnVeth(t *testing.T) {
 	r.config.Dataplane["offload"] = true
 	r.startWithoutPolling()
 	r.expectService()
-	expectText(t, r.fwd.Output(), "forwarding without offload", "before Linux 6.3")
+	awaitOutput(t, r.fwd, "forwarding without offload", "before Linux 6.3")
 }
 
 // Before Linux 6.6 the guard is a tc filter, which outlives its process.

@@ -31,7 +31,7 @@ func TestVMUpgradeRebindsSockets(t *testing.T) {
 	if _, err := r.fwd.Upgrade(t.Context(), "--binary", r.instancePath("new")); exitCode(t, err) != 1 {
 		t.Fatalf("a successor that died gave %v", err)
 	}
-	expectText(t, r.fwd.Output(), "binds its own sockets", "before Linux 6.4", "carries on")
+	awaitOutput(t, r.fwd, "binds its own sockets", "before Linux 6.4", "carries on")
 	r.expectAlive(flows...)
 	r.check(download.Finish())
 	r.expectService()

@@ -81,7 +81,7 @@ func TestVMVLANsOnACardThatStripsTags(t *testing.T) {
 func TestVMVLANsOnVethNeedTXVLANOff(t *testing.T) {
 	r, far := newTrunkRig(t, site.DSR, nil)
 	r.startWithoutPolling()
-	expectText(t, r.fwd.Output(), "ethtool -K PEER txvlan off")
+	awaitOutput(t, r.fwd, "ethtool -K PEER txvlan off")
 	r.withEthtool(far, func(tool *ethtool.Ethtool) error {
 		return tool.Change(farEnd, map[string]bool{"tx-vlan-hw-insert": false})
 	})

@@ -19,7 +19,7 @@ func TestXDPModes(t *testing.T) {
 				if link := r.status().Interfaces[0]; link.Mode != inForce {
 					t.Errorf("%s is in mode %s, want %s", link.Name, link.Mode, inForce)
 				}
-				expectText(t, r.fwd.Output(), inForce)
+				awaitOutput(t, r.fwd, inForce)
 				r.expectAlive(r.openMany("udp", 20)...)
 				r.transfer(r.web(), 10*megabyte)
 			})
