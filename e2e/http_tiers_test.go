@@ -20,6 +20,7 @@ import (
 	"example.com/fwd/internal/lab/labtest"
 	"example.com/fwd/internal/lab/pki"
 	"example.com/fwd/internal/lab/site"
+	"example.com/fwd/internal/sys/concurrent"
 )
 
 // TestTheTwoTierExamples runs them at the lab's addresses.
@@ -126,6 +127,7 @@ func TestTheTwoTierExamples(t *testing.T) {
 	r.check(nodes[0].Kill())
 	nodes[0].Process = nil
 	_, err := fetch(t.Context(), onFirst, url)
+	concurrent.Await(conn.Context().Done(), labtest.Timeout) // its streams end first
 	if _, reset := errors.AsType[*quic.StatelessResetError](context.Cause(conn.Context())); !reset {
 		t.Errorf("the lost node's client got %v", err)
 	}
