@@ -66,13 +66,15 @@ func (a *acmeManager) obtain(ctx context.Context, n *managedName, old *x509.Cert
 	a.store.log.Info("certificate issued", zap.String("name", n.name), zap.Time("not_after", next.Leaf.NotAfter))
 	n.quickOrders, n.quickUntil = n.quickOrders+1, time.Now().Add(min(next.Leaf.NotAfter.Sub(next.Leaf.NotBefore)/4, 24*time.Hour))
 	// The old key follows the new one, so that the files are a pair between the writes too.
-	if previous := n.certificate.Swap(next); previous != nil {
+	if previous := n.certificate.Load(); previous != nil {
 		oldKey, _ := certmagic.PEMEncodePrivateKey(previous.PrivateKey) // it was read from PEM
 		keyPEM = slices.Concat(keyPEM, oldKey)
 	}
-	a.store.publish()
 	n.unsaved = a.storage.certificateFiles(n.name, issued, keyPEM)
-	return a.save(ctx, n)
+	err = a.save(ctx, n) // first, so that a stop cannot lose a certificate that clients have seen
+	n.certificate.Store(next)
+	a.store.publish()
+	return err
 }
 
 // save is retried by itself, so that a full disk does not use up the authority's limits.
