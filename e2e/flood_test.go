@@ -54,8 +54,8 @@ func TestFloodOfTenTimesTheTableBreaksNoFlow(t *testing.T) {
 		}
 
 		r.expectAlive(idle...)
-		status := r.awaitStatus("a full table", func(s admin.Status) bool { return s.Flows.Tracked > capacity*9/10 })
-		if cookies := status.Events["syn_cookies_accepted"]; status.Events["flows_evicted"] == 0 || r.Mode.Direct() != (cookies == 0) {
+		status := r.awaitStatus("evictions from a full table", func(s admin.Status) bool { return s.Events["flows_evicted"] > 0 })
+		if cookies := status.Events["syn_cookies_accepted"]; r.Mode.Direct() != (cookies == 0) {
 			t.Errorf("the events were %v", status.Events)
 		}
 		// The flood had 40,000 flows, and a process this young is still setting things up.
