@@ -35,7 +35,17 @@ func (r *fleetRig) addUplink(m *site.Member, name, port string) {
 // bringUp also gives an interface its address, which it forgets when it is taken down.
 func (r *fleetRig) bringUp(host *lab.Host, name, linkLocal string) {
 	r.t.Helper()
-	r.check(errors.Join(host.SetUp(name), host.AddAddress(name, netip.MustParsePrefix(linkLocal+"/64"))))
+	r.check(host.SetUp(name))
+	if _, err := os.Stat(r.frrDir()); err == nil && host == r.Router.Host {
+		// zebra reads links and addresses from two sockets, and drops the address of a link that it has yet to hear of.
+		labtest.Eventually(r.t, func() error {
+			if shown := r.vtysh("show interface"); !strings.Contains(shown, name+" is up, line protocol is up") {
+				return errors.New(shown)
+			}
+			return nil
+		})
+	}
+	r.check(host.AddAddress(name, netip.MustParsePrefix(linkLocal+"/64")))
 }
 
 // ipOn runs commands of ip, which semicolons separate.
