@@ -85,7 +85,8 @@ func (r *fleetRig) expectFlowsToMove(from, to *site.Member) {
 		r.t.Cleanup(func() { flow.Close() })
 		flows = append(flows, flow)
 	}
-	r.awaitStatus(to, "copies of the new flows", func(s admin.Status) bool { return s.Fleet.ReplicaFlows >= known+len(flows) })
+	// It may hold the older flows as copies or as its own.
+	r.awaitStatus(to, "copies of the new flows", func(s admin.Status) bool { return s.Flows.Tracked >= known+len(flows) })
 	r.addBackend(r.Members...)
 	r.awaitFleetInStep()
 	r.leaveTrafficTo(to)
