@@ -77,8 +77,7 @@ func TestAnAddressInUseIsTakenOnRequest(t *testing.T) {
 		for _, apply := range []func(){r.reload, r.stopAndStart} {
 			apply()
 			r.awaitStatus("the address", func(s admin.Status) bool { return s.Node.State == admin.Serving })
-			awaitOutput(t, r.fwd.Process, "sharing an address")
-			awaitOutput(t, r.fwd, inUse)
+			awaitOutput(t, r.fwd, "sharing an address", inUse)
 			if !r.holds(r.OnLinkVIP) {
 				t.Fatal("fwd did not take the address")
 			}

@@ -145,8 +145,7 @@ func TestFullDiskDoesNotStopForwarding(t *testing.T) {
 	r.check(r.fwd.Launch())
 	inside := fmt.Sprintf("/proc/%d/root%s", r.fwd.PID(), disk)
 	r.fwd.Socket = filepath.Join(inside, "fwd.sock")
-	awaitOutput(t, r.fwd.Process, "cannot record the flows")
-	awaitOutput(t, r.fwd, unix.ENOSPC.Error())
+	awaitOutput(t, r.fwd, "cannot record the flows", unix.ENOSPC.Error())
 
 	flows := r.openMany("tcp", 3)
 	r.transfer(r.web(), megabyte)

@@ -1,7 +1,5 @@
 package proxy
 
-import "example.com/fwd/internal/l7/dispatch"
-
 // The faults for which a connection is turned away.
 const tooManyConnections, noDescriptors = "too_many_connections", "no_descriptors"
 
@@ -10,7 +8,7 @@ type Outcomes struct {
 	Accepted, TurnedAway uint64 // connections
 	TurnedAwayFor        string // the latest fault
 	Served, Failed       uint64 // responses; those that fail are 5xx. A stream is served if it gets a backend.
-	HungUp, BytesOut     uint64 // streams that their backends turned away, and what they sent on others
+	BytesOut             uint64 // to clients
 	Faults               map[string]uint64
 }
 
@@ -22,8 +20,7 @@ func (c *Counters) Outcomes() (o Outcomes, used bool) {
 	}
 	o.Served, o.Failed = c.traffic.ServedAndFailed()
 	o.Served, o.Failed = o.Served+c.connected.Load(), o.Failed+c.unconnected.Load()
-	o.Faults = c.faults.Status()
-	o.HungUp, o.BytesOut = o.Faults[dispatch.HungUp.Cause], c.bytesOut.Load()
+	o.Faults, o.BytesOut = c.faults.Status(), c.bytesOut.Load()
 	o.TurnedAway, o.TurnedAwayFor = o.Faults[tooManyConnections]+o.Faults[noDescriptors], tooManyConnections
 	if c.lacksDescriptors.Load() {
 		o.TurnedAwayFor = noDescriptors

@@ -87,13 +87,14 @@ func (r *relay) run(inbound bool) {
 // noteEnd finds a backend that hangs up on a stream without a word, as a port forwarder does whose
 // server is dead. It runs before an end is passed on, and so before the other side can respond to it.
 func (r *relay) noteEnd(err error, inbound bool) {
-	fault, _ := errors.AsType[*dispatch.Fault](err)
-	switch {
-	case inbound:
+	if inbound {
 		r.clientDone.Store(!errors.Is(err, errPeerClosed))
-	case r.job.Request != nil || r.bytesOut > 0 || r.clientDone.Load() || r.attempt.Context().Err() != nil:
-	case time.Since(r.passage.start) > hangUpTime:
-	case httpmsg.IsEOF(err) || fault != nil && fault.Cause == dispatch.BackendGone.Cause:
+		return
+	}
+	fault, _ := errors.AsType[*dispatch.Fault](err)
+	byBackend := httpmsg.IsEOF(err) || fault != nil && fault.Cause == dispatch.BackendGone.Cause
+	first := !r.clientDone.Load() && r.attempt.Context().Err() == nil
+	if r.job.Request == nil && r.bytesOut == 0 && byBackend && first && time.Since(r.passage.start) <= hangUpTime {
 		r.firstFault.CompareAndSwap(nil, r.attempt.NoteHangUp())
 	}
 }

@@ -180,7 +180,7 @@ var serverFaults = map[string]string{
 func (w *Witness) readProxy(service *config.Service, o proxy.Outcomes) {
 	of := ServiceFamily{service.Name, bothFamilies}
 	w.readAdmissions(listenerKey{service: service.Name}, of, o.TurnedAway, o.Accepted, o.TurnedAwayFor)
-	if failing := w.hangUps.of(service.Name).update(o.HungUp, o.BytesOut, struct{}{}, w.sampledAt); failing {
+	if failing := w.hangUps.of(service.Name).update(o.Faults["backend_hung_up"], o.BytesOut, struct{}{}, w.sampledAt); failing {
 		w.add(of, admin.Failure("connections_fail", "the backends accept connections and close them without an answer; "+
 			"check their logs, the servers behind them, and proxy_protocol and tls"))
 	}
